@@ -1,0 +1,1 @@
+"""Line searches for JAX."""

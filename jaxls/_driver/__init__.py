@@ -1,0 +1,1 @@
+"""Layer 2: the driver. It runs a search on an objective over any pytree."""

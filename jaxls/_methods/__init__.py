@@ -1,0 +1,1 @@
+"""Layer 4: methods. They choose the directions to search along."""
