@@ -1,0 +1,1 @@
+"""Ways to make a symmetric matrix positive definite, for Newton's method."""
