@@ -1,0 +1,189 @@
+"""What every search promises: budget, bounds, best point and non-finite trials."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxls._searches import settings
+from jaxls._searches.interpolation import between
+from jaxls._searches.point import Point, eps, scalar_dtype, select
+from jaxls._searches.status import Status, first_that_holds
+
+EXPANSION = 4.0  # How a search without a model lengthens a step that is too short.
+RETREAT = 0.1  # How a step shrinks while no trial has been finite.
+RESOLUTION = 2  # Steps closer than this many eps, relatively, cannot be told apart.
+
+
+class State(NamedTuple):
+    """The state of a `BaseSearch`. Only its first three fields are public."""
+
+    step_size: Array
+    status: Array
+    num_evals: Array
+    start: Point
+    best_step: Array  # The answer, were the search to end now.
+    best_value: Array
+    reach: Array  # The longest finite trial short of the wall; 0 before the first.
+    wall: Array  # The shortest trial that was not finite.
+    memory: Any
+
+
+class BaseSearch(settings.Settings, abc.ABC):
+    """A search that keeps the promises of all searches, given `begin` and `advance`.
+
+    A subclass is a frozen, keyword-only dataclass and a pytree. Its fields annotated
+    `int`, `bool` or `str` are static; the others may be traced.
+
+    Attributes:
+        min_step: No trial is shorter.
+        max_step: No trial is longer.
+        max_evals: The most trials to make. It is static.
+        noise: Values within `noise`·eps·|φ(0)| of each other say nothing, and slopes
+            decide instead. 0 gives the textbook tests.
+        needs_slope: A class attribute: whether `advance` reads the trials' slopes.
+    """
+
+    min_step: ArrayLike = 1e-16
+    max_step: ArrayLike = 65536.0
+    max_evals: int = 100
+    noise: ArrayLike = 8.0
+
+    needs_slope: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        settings.require_count("max_evals", self.max_evals)
+        settings.require_non_negative("noise", self.noise)
+        settings.require_non_negative("min_step", self.min_step)
+        settings.require(lambda x: x > 0, "max_step > 0", max_step=self.max_step)
+        settings.require(
+            lambda low, high: low <= high,
+            "min_step <= max_step",
+            min_step=self.min_step,
+            max_step=self.max_step,
+        )
+
+    @abc.abstractmethod
+    def begin(self, start: Point) -> Any:
+        """What the search remembers before its first trial: a pytree of scalars."""
+
+    @abc.abstractmethod
+    def advance(
+        self, memory: Any, start: Point, trial: Point
+    ) -> tuple[ArrayLike, Array, Any]:
+        """Judges a finite trial.
+
+        Returns:
+            A `Status` code (`CONVERGED` accepts this trial, `RUNNING` goes on), the
+                step to try next, and the new memory.
+        """
+
+    def init(
+        self, value0: ArrayLike, slope0: ArrayLike, initial_step: ArrayLike = 1.0
+    ) -> State:
+        """The state before the first trial, from φ(0) and φ′(0)."""
+        settings.require_positive("initial_step", initial_step)
+        dtype = scalar_dtype(value0, slope0)
+        search = self._astype(dtype)
+        zero, value0, slope0, step = (
+            jnp.asarray(x, dtype) for x in (0, value0, slope0, initial_step)
+        )
+        start = Point(zero, value0, slope0)
+        # A traced first step or bound cannot be refused.
+        step = search._clip(jnp.where((step > 0) & jnp.isfinite(step), step, 1))
+        status = first_that_holds(
+            {
+                Status.NON_FINITE: ~(jnp.isfinite(value0) & jnp.isfinite(slope0)),
+                Status.NOT_DESCENT: slope0 >= 0,
+                Status.AT_MAX_STEP: ~((step > 0) & (step >= search.min_step)),
+            }
+        )
+        return State(
+            step_size=jnp.where(status == Status.RUNNING, step, 0),
+            status=status,
+            num_evals=jnp.zeros((), jnp.int32),
+            start=start,
+            best_step=zero,
+            best_value=value0,
+            reach=zero,
+            wall=jnp.asarray(jnp.finfo(dtype).max, dtype),
+            memory=jax.tree.map(_strongly_typed, search.begin(start)),
+        )
+
+    def step(self, state: State, value: ArrayLike, slope: ArrayLike) -> State:
+        """The next state, from φ and φ′ at `state.step_size`."""
+        start, dtype = state.start, state.step_size.dtype
+        search = self._astype(dtype)
+        slope = slope if self.needs_slope else 0
+        trial = Point(state.step_size, *(jnp.asarray(x, dtype) for x in (value, slope)))
+        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+        # `advance` gets a finite stand-in, so that what is discarded stays finite.
+        trial = select(finite, trial, start._replace(step=trial.step))
+        status, proposal, memory = search.advance(state.memory, start, trial)
+        status = jnp.where(finite, jnp.asarray(status, jnp.int32), 0)
+
+        new = search._avoid_wall(state, finite, proposal, memory)
+        is_best = (status == Status.CONVERGED) | (trial.value < state.best_value)
+        new = new._replace(
+            num_evals=state.num_evals + 1,
+            best_step=jnp.where(is_best, trial.step, state.best_step),
+            best_value=jnp.where(is_best, trial.value, state.best_value),
+        )
+        status = search._ending(status, new, trial.step)
+        step = jnp.where(status == 0, search._clip(new.step_size), new.best_step)
+        new = new._replace(step_size=step, status=status)
+        return select(state.status == Status.RUNNING, new, state)._replace(start=start)
+
+    def _avoid_wall(
+        self, state: State, finite: Array, proposal: Array, memory: Any
+    ) -> State:
+        """Takes the proposal and the memory, but stays short of non-finite trials."""
+        step = state.step_size
+        wall = jnp.where(finite, state.wall, step)
+        reach = jnp.where(finite, jnp.maximum(state.reach, step), state.reach)
+        # A hole among the finite trials voids what they taught: start afresh.
+        in_hole = reach >= wall
+        reach = jnp.where(in_hole, jnp.finfo(step.dtype).tiny, reach)
+        kept = select(in_hole, self.begin(state.start), state.memory)
+        retreat = jnp.where(reach > 0, between(reach, wall), RETREAT * wall)
+        return state._replace(
+            step_size=jnp.where(finite & (proposal < wall), proposal, retreat),
+            reach=reach,
+            wall=wall,
+            memory=select(finite, memory, kept),
+        )
+
+    def _ending(self, own: Array, state: State, last: Array) -> Array:
+        """Joins the search's own ending with the shared ones. The lowest code wins."""
+        wanted = state.step_size
+        shared = first_that_holds(
+            {
+                Status.INTERVAL_TOO_SMALL: is_narrow(state.reach, state.wall),
+                Status.MAX_EVALS: state.num_evals >= self.max_evals,
+                Status.AT_MIN_STEP: (wanted <= 0) & (self.min_step == 0)
+                | (last <= self.min_step) & (wanted < last),
+                Status.AT_MAX_STEP: (last >= self.max_step) & (wanted > last),
+            }
+        )
+        status = jnp.where((own == 0) | (shared != 0) & (shared < own), shared, own)
+        never_finite = (status != 0) & (state.reach == 0)
+        return jnp.where(never_finite, int(Status.NON_FINITE), status)
+
+    def _clip(self, step: Array) -> Array:
+        return jnp.clip(step, self.min_step, self.max_step)
+
+    def _astype(self, dtype: DTypeLike) -> Self:
+        return jax.tree.map(lambda setting: jnp.asarray(setting, dtype), self)
+
+
+def is_narrow(a: Array, b: Array, tolerance: ArrayLike = 0.0) -> Array:
+    """Whether two steps agree to a relative tolerance, or as far as floats can."""
+    tolerance = jnp.maximum(tolerance, RESOLUTION * eps(a))
+    return jnp.abs(b - a) <= tolerance * jnp.maximum(a, b)
+
+
+def _strongly_typed(x: ArrayLike) -> Array:
+    return jnp.asarray(x, jnp.result_type(x))

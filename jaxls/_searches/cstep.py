@@ -1,0 +1,144 @@
+"""One safeguarded step of Moré and Thuente's interval (their section 4)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxls._searches.interpolation import between, cubic, quadratic, secant
+from jaxls._searches.point import Point, scalar_dtype, select
+
+SHRINK = 0.66  # The share of the interval that a step, or two trials, may leave.
+
+
+class Case(NamedTuple):
+    """How a trial compares with the best end. The first flag that holds is its case."""
+
+    higher: Array  # Case 1.
+    opposite: Array  # Case 2.
+    flatter: Array  # Case 3. Case 4 is none of them.
+
+
+def classify(best: Point, trial: Point) -> Case:
+    """The case of a trial."""
+    return Case(
+        higher=trial.value > best.value,
+        opposite=jnp.sign(trial.slope) * jnp.sign(best.slope) < 0,
+        flatter=jnp.abs(trial.slope) < jnp.abs(best.slope),
+    )
+
+
+def new_ends(
+    case: Case, best: Point, other: Point, trial: Point
+) -> tuple[Point, Point]:
+    """The best end and the other, once the trial has replaced one of them."""
+    return select(
+        case.higher, (best, trial), (trial, select(case.opposite, best, other))
+    )
+
+
+def next_trial(
+    case: Case,
+    best: Point,
+    other: Point,
+    trial: Point,
+    bracketed: Array,
+    bounds: tuple[Array, Array],
+) -> Array:
+    """The step to try next. `bounds` limit it while nothing is bracketed."""
+    # Choosing the operands first lets one cubic serve all four cases.
+    partner = select(case.opposite | case.flatter, best, other)
+    a, b = select(case.higher, (best, trial), (trial, partner))
+    by_cubic = cubic(a, b)
+    by_parabola = jnp.where(case.higher, quadratic(a, b), secant(a, b))
+    forward = trial.step > best.step
+    bound = jnp.where(forward, bounds[1], bounds[0])
+
+    # In case 3 the cubic counts only if its minimum lies beyond the trial.
+    is_beyond = jnp.where(forward, by_cubic > trial.step, by_cubic < trial.step)
+    by_cubic = jnp.where(
+        case.higher | case.opposite | ~case.flatter | is_beyond, by_cubic, bound
+    )
+    cubic_is_nearer = jnp.abs(by_cubic - a.step) < jnp.abs(by_parabola - a.step)
+    nearer = jnp.where(cubic_is_nearer, by_cubic, by_parabola)
+    farther = jnp.where(cubic_is_nearer, by_parabola, by_cubic)
+    limit = between(trial.step, other.step, SHRINK)
+    limited = jnp.where(forward, jnp.minimum(nearer, limit), jnp.maximum(nearer, limit))
+
+    case1 = jnp.where(cubic_is_nearer, by_cubic, between(by_cubic, by_parabola))
+    case3 = jnp.where(bracketed, limited, jnp.clip(farther, *bounds))
+    case4 = jnp.where(bracketed, by_cubic, bound)
+    case3_or_4 = jnp.where(case.flatter, case3, case4)
+    return jnp.where(case.higher, case1, jnp.where(case.opposite, farther, case3_or_4))
+
+
+class CstepResult(NamedTuple):
+    """The interval after `cstep`, under MINPACK's names.
+
+    Attributes:
+        stx: The best end's step.
+        fstx: Its value.
+        dgx: Its slope.
+        sty: The other end's step.
+        fsty: Its value.
+        dgy: Its slope.
+        alpha: The next trial.
+        bracketed: Whether the interval now holds a minimizer.
+        info: The case, 1 to 4.
+    """
+
+    stx: Array
+    fstx: Array
+    dgx: Array
+    sty: Array
+    fsty: Array
+    dgy: Array
+    alpha: Array
+    bracketed: Array
+    info: Array
+
+
+def cstep(
+    stx: ArrayLike,
+    fstx: ArrayLike,
+    dgx: ArrayLike,
+    sty: ArrayLike,
+    fsty: ArrayLike,
+    dgy: ArrayLike,
+    alpha: ArrayLike,
+    f: ArrayLike,
+    dg: ArrayLike,
+    bracketed: ArrayLike,
+    stmin: ArrayLike,
+    stmax: ArrayLike,
+) -> CstepResult:
+    """Updates Moré and Thuente's interval with a trial, and chooses the next trial.
+
+    `stx`, `fstx` and `dgx` are the step, value and slope of the interval's best end;
+    `sty`, `fsty` and `dgy` of its other end; `alpha`, `f` and `dg` of the trial.
+    `stmin` and `stmax` bound an extrapolation. No input is refused.
+
+    | Case | The trial is | Next trial |
+    |---|---|---|
+    | 1 | higher | cubic step if nearer `stx` than the quadratic one, else their mean |
+    | 2 | of opposite slope | of cubic and secant, the farther from `alpha` |
+    | 3 | flatter | bracketed, the nearer, at most 0.66 of the way; else the farther |
+    | 4 | no flatter | bracketed, the cubic through `alpha` and `sty`; else the bound |
+
+    Examples:
+        >>> result = jaxls.cstep(0, 1, -2, 0, 1, -2, 3, 4, 4, False, 0, 10)  # (t − 1)²
+        >>> print(f"case {result.info}, next trial {result.alpha:.3f}")
+        case 1, next trial 1.000
+    """
+    given = (stx, fstx, dgx, sty, fsty, dgy, alpha, f, dg, stmin, stmax)
+    dtype = scalar_dtype(*given)
+    *points, low, high = (jnp.asarray(x, dtype) for x in given)
+    best, other, trial = Point(*points[:3]), Point(*points[3:6]), Point(*points[6:])
+    bracketed = jnp.asarray(bracketed, bool)
+
+    case = classify(best, trial)
+    step = next_trial(case, best, other, trial, bracketed, (low, high))
+    best, other = new_ends(case, best, other, trial)
+    info = jnp.select(list(case), [1, 2, 3], 4).astype(jnp.int32)
+    return CstepResult(*best, *other, step, bracketed | (info <= 2), info)

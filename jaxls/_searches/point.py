@@ -1,0 +1,58 @@
+"""A point on the line, and the rounding noise in its value."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+T = TypeVar("T")
+
+
+class Point(NamedTuple):
+    """What is known of the line at one step.
+
+    Attributes:
+        step: The step t.
+        value: The objective φ(t) = f(x + t·d).
+        slope: Its derivative φ′(t).
+    """
+
+    step: Array
+    value: Array
+    slope: Array
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def scalar_dtype(*values: ArrayLike | DTypeLike) -> jnp.dtype:
+    """The real type that holds all of `values`, and at least float32."""
+    with jax.numpy_dtype_promotion("standard"):
+        common = jnp.result_type(*values, float)
+        return jnp.finfo(jnp.promote_types(common, jnp.float32)).dtype
+
+
+def eps(x: ArrayLike) -> float:
+    """The machine epsilon of a search's scalar."""
+    return float(jnp.finfo(scalar_dtype(x)).eps)
+
+
+def noise_band(start: Point, noise: ArrayLike) -> Array:
+    """The change in value below which values say nothing."""
+    return noise * eps(start.value) * jnp.abs(start.value)
+
+
+def denoise(trial: Point, near: Point, start: Point, noise: ArrayLike) -> Point:
+    """The trial, its value measured from the start's as `near`'s already is.
+
+    Where the two values differ by rounding noise, the trapezoid rule on their slopes
+    gives the difference instead. Measuring from the start keeps it representable.
+    """
+    measured = trial.value - start.value
+    integrated = near.value + (trial.step - near.step) * (near.slope + trial.slope) / 2
+    is_noise = jnp.abs(measured - near.value) < noise_band(start, noise)
+    return trial._replace(value=jnp.where(is_noise, integrated, measured))
