@@ -1,0 +1,88 @@
+"""A search with the derivatives of all its results. They cost nothing until used."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._driver import loop, replay, trees
+from jaxls._driver.autodiff import Leaves, Rebuild, constant, gate, with_rule
+from jaxls._driver.loop import Line
+from jaxls._driver.objective import evaluate
+from jaxls._driver.result import LineSearchResult
+from jaxls._searches.bisection import Bisection
+from jaxls._searches.interpolation import divide
+from jaxls._searches.point import select
+
+
+def solve(line: Line, *, trace: bool, differentiate: bool) -> LineSearchResult:
+    """Runs the search along the line."""
+
+    def primal(line: Line) -> LineSearchResult:
+        result, tape = loop.run(line, record=trace)
+        if tape is None:
+            return result
+        return result._replace(trace=loop.as_trace(tape.trials, result.num_evals))
+
+    def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[LineSearchResult, ...]:
+        return jax.jvp(lambda x: _rerun(at, x, trace, differentiate), (x,), (dx,))
+
+    return with_rule(primal, rule, line)
+
+
+def _rerun(
+    at: Rebuild, x: Leaves, trace: bool, differentiate: bool
+) -> LineSearchResult:
+    """The search's result, built from operations that JAX can differentiate."""
+
+    def line_if(counts: Array) -> Line:
+        return at(gate(counts, x))
+
+    fixed = constant(at(x))
+    start = fixed.start()
+    result, tape = loop.run(
+        fixed._replace(value=start.value, grad=start.grad), record=True
+    )
+    assert tape is not None
+    is_finite = trees.all_finite((start.value, start.grad), like=start.value)
+    start = gate(is_finite, line_if(is_finite).start())
+    line = at(x)._replace(value=start.value, grad=start.grad)
+    record = replay.Record(line, tape, result.step_size, result.num_evals)
+
+    step = result.step_size
+    if differentiate and isinstance(line.search, Bisection):
+        failed = record._replace(
+            num_trials=jnp.where(result.success, 0, result.num_evals)
+        )
+        root = _root_of_slope(line_if(result.success), step, result.success)
+        step = jnp.where(result.success, root, replay.chosen_step(failed))
+    elif differentiate:
+        step = replay.chosen_step(record)
+
+    moved = result.step_size != 0
+    ahead = line_if(moved)
+    end = evaluate(ahead.objective, ahead.params_at(gate(moved, step)))
+    value, grad, aux = select(moved, end, start)
+    result = result._replace(
+        step_size=step, params=line.params_at(step), value=value, grad=grad, aux=aux
+    )
+    if trace:
+        trials = replay.replayed_trials(record, hold_steps=not differentiate)
+        result = result._replace(trace=loop.as_trace(trials, result.num_evals))
+    return result
+
+
+def _root_of_slope(line: Line, step: Array, is_root: Array) -> Array:
+    """`step`, with the derivative that the equation φ′(t) = 0 implies."""
+
+    def solve_linear(linear: Callable[[Array], Array], y: Array) -> Array:
+        one = jnp.ones_like(y)
+        return y * divide(one, linear(one))
+
+    return jax.lax.custom_root(
+        lambda t: line.trial(gate(is_root, t))[0].slope,
+        step,
+        solve=lambda _, guess: guess,
+        tangent_solve=solve_linear,
+    )

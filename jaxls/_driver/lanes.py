@@ -1,0 +1,53 @@
+"""Loops and types for many searches side by side, under `vmap` or `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """The flag; under `vmap`, one unbatched flag that says if any lane's is set."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flags)), False
+
+
+def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -> T:
+    """A `lax.while_loop` whose `turn` must itself leave finished lanes alone.
+
+    With a batched condition JAX would select between the old and the new value of
+    everything in the carry, every turn.
+    """
+    carry = vary(carry, varying_axes(running(carry)))
+    return jax.lax.while_loop(lambda carry: any_lane(running(carry)), turn, carry)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which some leaf differs between devices."""
+    axes: frozenset[Any] = frozenset()
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        for leaf in jax.tree.leaves(tree):
+            if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+                axes |= jax.typeof(leaf).manual_axis_type.varying
+    return axes
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """The tree, each array typed as differing between devices along `axes`."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if missing and isinstance(leaf, jax.Array):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return leaf
+
+    return jax.tree.map(cast, tree)

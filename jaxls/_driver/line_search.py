@@ -1,0 +1,155 @@
+"""The public entries to the driver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxls._driver import checks, derivatives, lanes, objective, trees
+from jaxls._driver.caching import jit_call
+from jaxls._driver.loop import Line
+from jaxls._driver.result import LineSearchResult
+from jaxls._driver.trees import PyTree
+from jaxls._searches.more_thuente import MoreThuente
+from jaxls._searches.point import scalar_dtype
+from jaxls._searches.protocol import Search
+from jaxls._searches.settings import require_positive
+
+
+def line_search(
+    fun: Callable[..., Any],
+    params: PyTree,
+    direction: PyTree,
+    search: Search = MoreThuente(),
+    *,
+    value: ArrayLike | None = None,
+    grad: PyTree = None,
+    initial_step: ArrayLike = 1.0,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    trace: bool = False,
+    differentiate: bool = True,
+) -> LineSearchResult:
+    """Searches φ(t) = fun(params + t·direction, *args) for a step t.
+
+    It works under `jit`, `vmap` and `grad`. A search that fails says so in its status,
+    and raises nothing. As with `jax.jit`, `fun` must be pure: it is traced once and
+    reused, so pass what changes between calls in `args`.
+
+    Args:
+        fun: The objective. It returns a real scalar.
+        params: The start: any pytree of float or complex arrays.
+        direction: A downhill direction, shaped as `params`. Steepest descent is
+            `-grad`, or `-conj(grad)` for complex parameters.
+        search: The search and its settings.
+        value: The objective at the start, if known.
+        grad: Its gradient there, as `jax.grad` gives it. With `value`, it saves the
+            evaluation at the start.
+        initial_step: The first trial. It is clipped to the search's bounds.
+        args: Further arguments of `fun`.
+        has_aux: Whether `fun` returns a pair (value, aux).
+        trace: Whether to record the trials.
+        differentiate: Whether derivatives follow the step, or hold it constant.
+
+    Returns:
+        The step, the objective there, and how the search ended.
+
+    Examples:
+        >>> x = jnp.array([5.0, 5.0])
+        >>> print(jaxls.line_search(lambda x: jnp.sum(x**2), x, -2 * x))
+        LineSearchResult
+          CONVERGED
+          step_size: 0.5
+          value: 0
+          num_evals: 2
+          params: [0., 0.]
+    """
+    checks.check_search(search)
+    require_positive("initial_step", initial_step)
+    params = checks.as_params(params)
+    return jit_call(
+        _search,
+        fun,
+        params=params,
+        direction=checks.like_params(direction, params, "direction"),
+        search=search,
+        initial_step=checks.as_scalar(initial_step, "initial_step"),
+        value=None if value is None else checks.as_scalar(value, "value"),
+        grad=None if grad is None else checks.like_params(grad, params, "grad"),
+        args=checks.as_args(args),
+        has_aux=has_aux,
+        trace=trace,
+        differentiate=differentiate,
+    )
+
+
+def scalar_search(
+    phi: Callable[..., Any],
+    search: Search = MoreThuente(),
+    *,
+    value: ArrayLike | None = None,
+    grad: ArrayLike | None = None,
+    initial_step: ArrayLike = 1.0,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    trace: bool = False,
+    differentiate: bool = True,
+) -> LineSearchResult:
+    """Searches a function `phi(t, *args)` of one variable, from t = 0.
+
+    This is `line_search` from 0 along 1, so `params` in the result is the step and
+    `grad` is the slope. t has the precision of the float arrays among `initial_step`,
+    `value`, `grad` and `args`, or else JAX's default.
+
+    Examples:
+        >>> result = jaxls.scalar_search(lambda t: (t - 3) ** 2, jaxls.Bisection())
+        >>> print(f"{result.step_size:.4f}")
+        3.0000
+    """
+    leaves = jax.tree.leaves((initial_step, value, grad, args))
+    arrays = [leaf for leaf in leaves if hasattr(leaf, "dtype")]
+    dtype = scalar_dtype(*(x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact)))
+    return line_search(
+        phi,
+        jnp.zeros((), dtype),
+        jnp.ones((), dtype),
+        search,
+        value=value,
+        grad=grad,
+        initial_step=initial_step,
+        args=args,
+        has_aux=has_aux,
+        trace=trace,
+        differentiate=differentiate,
+    )
+
+
+def _search(
+    fun: Callable[..., Any],
+    *,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    trace: bool,
+    differentiate: bool,
+    **known: Any,
+) -> LineSearchResult:
+    call = objective.checked(lambda params: fun(params, *args), has_aux, "fun")
+    line = prepare(Line(call, **known))
+    return derivatives.solve(line, trace=trace, differentiate=differentiate)
+
+
+def prepare(line: Line) -> Line:
+    """The line with its objective traced, and its scalars typed as the objective's."""
+    call, line = line.objective, line._replace(objective=None)  # type: ignore[arg-type]
+    axes = lanes.varying_axes((line.search, line.initial_step, line.value))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        axes |= objective.lane_axes(call, trees.add(line.params, line.direction))
+    line = lanes.vary(line, axes)
+    traced, (value, _) = objective.close_over(call, line.params)
+    return line._replace(
+        objective=traced,
+        initial_step=jnp.asarray(line.initial_step, value.dtype),
+        value=None if line.value is None else jnp.asarray(line.value, value.dtype),
+    )
