@@ -1,1 +1,43 @@
-"""Line searches for JAX."""
+"""Differentiable line searches and minimizers for JAX."""
+
+from jaxls import conditions, initial_step
+from jaxls._adapter.state import LineSearchInfo, ScaleByLineSearchState
+from jaxls._adapter.transform import scale_by_line_search
+from jaxls._driver.line_search import line_search, scalar_search
+from jaxls._driver.result import LineSearchResult, Trace
+from jaxls._searches.backtracking import Backtracking
+from jaxls._searches.base import BaseSearch
+from jaxls._searches.bisection import Bisection
+from jaxls._searches.cstep import CstepResult, cstep
+from jaxls._searches.goldstein import Goldstein
+from jaxls._searches.hager_zhang import HagerZhang
+from jaxls._searches.more_thuente import MoreThuente
+from jaxls._searches.point import Point
+from jaxls._searches.protocol import Search, SearchState
+from jaxls._searches.status import Status
+from jaxls._searches.zoom import Zoom
+
+__all__ = [
+    "Backtracking",
+    "BaseSearch",
+    "Bisection",
+    "CstepResult",
+    "Goldstein",
+    "HagerZhang",
+    "LineSearchInfo",
+    "LineSearchResult",
+    "MoreThuente",
+    "Point",
+    "ScaleByLineSearchState",
+    "Search",
+    "SearchState",
+    "Status",
+    "Trace",
+    "Zoom",
+    "conditions",
+    "cstep",
+    "initial_step",
+    "line_search",
+    "scalar_search",
+    "scale_by_line_search",
+]
