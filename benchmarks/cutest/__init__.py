@@ -1,0 +1,1 @@
+"""Compare L-BFGS solvers on unconstrained CUTEst problems."""
