@@ -31,6 +31,11 @@ def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -
     return jax.lax.while_loop(lambda carry: any_lane(running(carry)), turn, carry)
 
 
+def per_lane(tree: T, like: Array) -> T:
+    """The tree, batched as `like` is, so that `vmap` traces a loop over it only once."""
+    return jax.tree.map(lambda leaf: jnp.where(like == 0, leaf, leaf), tree)
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of a `shard_map` along which some leaf differs between devices."""
     axes: frozenset[Any] = frozenset()

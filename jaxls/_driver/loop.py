@@ -47,7 +47,9 @@ class Line(NamedTuple):
         if not getattr(self.search, "needs_slope", True):
             value, aux = self.objective(params)
             return Point(step, value, jnp.full_like(value, jnp.nan)), None, aux
-        value, grad, aux = evaluate(self.objective, params)
+        value, pull_back, aux = jax.vjp(self.objective, params, has_aux=True)
+        # A seed that waits for the value lets XLA reuse the forward pass's memory.
+        (grad,) = pull_back(jnp.isfinite(value).astype(value.dtype))
         slope = trees.inner(grad, self.direction, like=value)
         return Point(step, value, slope), grad, aux
 
@@ -84,6 +86,7 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
         return index + 1, new, kept, tape
 
     kept = (start.grad, start.aux) if keeps else None
+    state, kept = lanes.per_lane((state, kept), like=state.status)
     tape = _blank_tape(state, start.value, search.max_evals) if record else None
     _, state, kept, tape = lanes.while_any(
         lambda carry: carry[1].status == Status.RUNNING,

@@ -12,6 +12,8 @@ from jaxls._driver.lanes import varying_axes
 
 PyTree: TypeAlias = Any
 
+SHORT = 8  # A leaf up to this size is summed term by term.
+
 
 def widen(leaf: Array) -> Array:
     """The leaf in at least single precision."""
@@ -42,7 +44,7 @@ def inner(a: PyTree, b: PyTree, like: Array) -> Array:
     """Re Σ a·b, without conjugation, typed as the scalar `like`."""
 
     def term(x: Array, y: Array) -> Array:
-        total = jnp.sum(jnp.real(widen(x) * widen(y))).astype(like.dtype)
+        total = _sum(jnp.real(widen(x) * widen(y))).astype(like.dtype)
         # Under `shard_map`, the devices may each hold a part of one leaf.
         parts = tuple(varying_axes(total) - varying_axes(like))
         return jax.lax.psum(total, parts) if parts else total
@@ -53,3 +55,11 @@ def inner(a: PyTree, b: PyTree, like: Array) -> Array:
 def all_finite(tree: PyTree, like: Array) -> Array:
     """Whether the tree holds neither NaN nor an infinity."""
     return inner(tree, jax.tree.map(jnp.zeros_like, tree), like) == 0
+
+
+def _sum(x: Array) -> Array:
+    # Under `vmap`, XLA's reduction over a short axis costs three times its terms. With
+    # several devices the leaf may be sharded, and slicing it would gather it.
+    if 1 < x.size <= SHORT and jax.device_count() == 1:
+        return functools.reduce(operator.add, jnp.unstack(x.ravel()))
+    return jnp.sum(x)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxls._searches import settings
+from jaxls._searches.fusion import once
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point, eps, scalar_dtype, select
 from jaxls._searches.status import Status, first_that_holds
@@ -16,6 +17,26 @@ from jaxls._searches.status import Status, first_that_holds
 EXPANSION = 4.0  # How a search without a model lengthens a step that is too short.
 RETREAT = 0.1  # How a step shrinks while no trial has been finite.
 RESOLUTION = 2  # Steps closer than this many eps, relatively, cannot be told apart.
+
+
+class Domain(NamedTuple):
+    """How far the objective is known to be finite."""
+
+    reach: Array  # The longest finite trial short of the wall; 0 if none was finite.
+    wall: Array  # The shortest trial that was not finite.
+
+    def learn(self, step: Array, finite: Array) -> tuple["Domain", Array]:
+        """The domain after a trial, and whether that fell short of a finite one."""
+        wall = jnp.where(finite, self.wall, step)
+        reach = jnp.where(finite, jnp.maximum(self.reach, step), self.reach)
+        in_hole = reach >= wall
+        return Domain(
+            jnp.where(in_hole, jnp.finfo(step.dtype).tiny, reach), wall
+        ), in_hole
+
+    def retreat(self) -> Array:
+        """A step short of the wall."""
+        return jnp.where(self.reach > 0, between(*self), RETREAT * self.wall)
 
 
 class State(NamedTuple):
@@ -27,8 +48,7 @@ class State(NamedTuple):
     start: Point
     best_step: Array  # The answer, were the search to end now.
     best_value: Array
-    reach: Array  # The longest finite trial short of the wall; 0 before the first.
-    wall: Array  # The shortest trial that was not finite.
+    domain: Domain
     memory: Any
 
 
@@ -108,8 +128,7 @@ class BaseSearch(settings.Settings, abc.ABC):
             start=start,
             best_step=zero,
             best_value=value0,
-            reach=zero,
-            wall=jnp.asarray(jnp.finfo(dtype).max, dtype),
+            domain=Domain(zero, jnp.asarray(jnp.finfo(dtype).max, dtype)),
             memory=jax.tree.map(_strongly_typed, search.begin(start)),
         )
 
@@ -119,57 +138,53 @@ class BaseSearch(settings.Settings, abc.ABC):
         search = self._astype(dtype)
         slope = slope if self.needs_slope else 0
         trial = Point(state.step_size, *(jnp.asarray(x, dtype) for x in (value, slope)))
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+        finite = once(jnp.isfinite(trial.value) & jnp.isfinite(trial.slope))
         # `advance` gets a finite stand-in, so that what is discarded stays finite.
         trial = select(finite, trial, start._replace(step=trial.step))
-        status, proposal, memory = search.advance(state.memory, start, trial)
-        status = jnp.where(finite, jnp.asarray(status, jnp.int32), 0)
 
-        new = search._avoid_wall(state, finite, proposal, memory)
+        own, proposal, memory = search.advance(state.memory, start, trial)
+        domain, in_hole = state.domain.learn(trial.step, finite)
+        wanted = once(
+            jnp.where(finite & (proposal < domain.wall), proposal, domain.retreat())
+        )
+        # A hole among the finite trials voids what they taught.
+        memory = select(
+            finite, memory, select(in_hole, search.begin(start), state.memory)
+        )
+
+        own = jnp.where(finite, jnp.asarray(own, jnp.int32), 0)
+        status = search._ending(own, state, domain, wanted)
+        was_running = state.status == Status.RUNNING
+        status = once(jnp.where(was_running, status, state.status))
+        goes_on = status == Status.RUNNING
+
         is_best = (status == Status.CONVERGED) | (trial.value < state.best_value)
-        new = new._replace(
-            num_evals=state.num_evals + 1,
-            best_step=jnp.where(is_best, trial.step, state.best_step),
-            best_value=jnp.where(is_best, trial.value, state.best_value),
-        )
-        status = search._ending(status, new, trial.step)
-        step = jnp.where(status == 0, search._clip(new.step_size), new.best_step)
-        new = new._replace(step_size=step, status=status)
-        return select(state.status == Status.RUNNING, new, state)._replace(start=start)
-
-    def _avoid_wall(
-        self, state: State, finite: Array, proposal: Array, memory: Any
-    ) -> State:
-        """Takes the proposal and the memory, but stays short of non-finite trials."""
-        step = state.step_size
-        wall = jnp.where(finite, state.wall, step)
-        reach = jnp.where(finite, jnp.maximum(state.reach, step), state.reach)
-        # A hole among the finite trials voids what they taught: start afresh.
-        in_hole = reach >= wall
-        reach = jnp.where(in_hole, jnp.finfo(step.dtype).tiny, reach)
-        kept = select(in_hole, self.begin(state.start), state.memory)
-        retreat = jnp.where(reach > 0, between(reach, wall), RETREAT * wall)
-        return state._replace(
-            step_size=jnp.where(finite & (proposal < wall), proposal, retreat),
-            reach=reach,
-            wall=wall,
-            memory=select(finite, memory, kept),
+        best_step = jnp.where(was_running & is_best, trial.step, state.best_step)
+        return State(
+            step_size=jnp.where(goes_on, search._clip(wanted), best_step),
+            status=status,
+            num_evals=state.num_evals + was_running.astype(jnp.int32),
+            start=start,
+            best_step=best_step,
+            best_value=jnp.where(was_running & is_best, trial.value, state.best_value),
+            domain=select(goes_on, domain, state.domain),
+            memory=select(goes_on, memory, state.memory),
         )
 
-    def _ending(self, own: Array, state: State, last: Array) -> Array:
+    def _ending(self, own: Array, state: State, domain: Domain, wanted: Array) -> Array:
         """Joins the search's own ending with the shared ones. The lowest code wins."""
-        wanted = state.step_size
+        last = state.step_size
+        at_floor = (last <= self.min_step) | (wanted <= 0) & (self.min_step == 0)
         shared = first_that_holds(
             {
-                Status.INTERVAL_TOO_SMALL: is_narrow(state.reach, state.wall),
-                Status.MAX_EVALS: state.num_evals >= self.max_evals,
-                Status.AT_MIN_STEP: (wanted <= 0) & (self.min_step == 0)
-                | (last <= self.min_step) & (wanted < last),
+                Status.INTERVAL_TOO_SMALL: is_narrow(domain.reach, domain.wall),
+                Status.MAX_EVALS: state.num_evals >= self.max_evals - 1,
+                Status.AT_MIN_STEP: at_floor & (wanted < last),
                 Status.AT_MAX_STEP: (last >= self.max_step) & (wanted > last),
             }
         )
         status = jnp.where((own == 0) | (shared != 0) & (shared < own), shared, own)
-        never_finite = (status != 0) & (state.reach == 0)
+        never_finite = (status != 0) & (domain.reach == 0)
         return jnp.where(never_finite, int(Status.NON_FINITE), status)
 
     def _clip(self, step: Array) -> Array:

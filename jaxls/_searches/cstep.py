@@ -2,44 +2,39 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches.interpolation import between, cubic, quadratic, secant
+from jaxls._searches.fusion import once
+from jaxls._searches.interpolation import between, cubic, on_parabola, secant
 from jaxls._searches.point import Point, scalar_dtype, select
 
 SHRINK = 0.66  # The share of the interval that a step, or two trials, may leave.
 
 
-class Case(NamedTuple):
-    """How a trial compares with the best end. The first flag that holds is its case."""
-
-    higher: Array  # Case 1.
-    opposite: Array  # Case 2.
-    flatter: Array  # Case 3. Case 4 is none of them.
+HIGHER, OPPOSITE, FLATTER, STEEPER = 1, 2, 3, 4  # The paper's four cases.
 
 
-def classify(best: Point, trial: Point) -> Case:
-    """The case of a trial."""
-    return Case(
-        higher=trial.value > best.value,
-        opposite=jnp.sign(trial.slope) * jnp.sign(best.slope) < 0,
-        flatter=jnp.abs(trial.slope) < jnp.abs(best.slope),
-    )
+def classify(best: Point, trial: Point) -> Array:
+    """How a trial compares with the interval's best end."""
+    is_opposite = jnp.sign(trial.slope) * jnp.sign(best.slope) < 0
+    is_flatter = jnp.abs(trial.slope) < jnp.abs(best.slope)
+    case = jnp.where(is_opposite, OPPOSITE, jnp.where(is_flatter, FLATTER, STEEPER))
+    return once(jnp.where(trial.value > best.value, HIGHER, case).astype(jnp.int32))
 
 
 def new_ends(
-    case: Case, best: Point, other: Point, trial: Point
+    case: Array, best: Point, other: Point, trial: Point
 ) -> tuple[Point, Point]:
     """The best end and the other, once the trial has replaced one of them."""
-    return select(
-        case.higher, (best, trial), (trial, select(case.opposite, best, other))
-    )
+    other = select(case == OPPOSITE, best, other)
+    return select(case == HIGHER, (best, trial), (trial, other))
 
 
 def next_trial(
-    case: Case,
+    case: Array,
     best: Point,
     other: Point,
     trial: Point,
@@ -47,30 +42,29 @@ def next_trial(
     bounds: tuple[Array, Array],
 ) -> Array:
     """The step to try next. `bounds` limit it while nothing is bracketed."""
-    # Choosing the operands first lets one cubic serve all four cases.
-    partner = select(case.opposite | case.flatter, best, other)
-    a, b = select(case.higher, (best, trial), (trial, partner))
+    # Choosing the operands first lets one cubic and one secant serve all four cases.
+    partner = select(case == STEEPER, other, best)
+    a, b = select(case == HIGHER, (best, trial), (trial, partner))
     by_cubic = cubic(a, b)
-    by_parabola = jnp.where(case.higher, quadratic(a, b), secant(a, b))
+    by_parabola = secant(a, select(case == HIGHER, on_parabola(a, b), b))
+
     forward = trial.step > best.step
     bound = jnp.where(forward, bounds[1], bounds[0])
-
-    # In case 3 the cubic counts only if its minimum lies beyond the trial.
     is_beyond = jnp.where(forward, by_cubic > trial.step, by_cubic < trial.step)
-    by_cubic = jnp.where(
-        case.higher | case.opposite | ~case.flatter | is_beyond, by_cubic, bound
-    )
+    by_cubic = jnp.where((case == FLATTER) & ~is_beyond, bound, by_cubic)
+
     cubic_is_nearer = jnp.abs(by_cubic - a.step) < jnp.abs(by_parabola - a.step)
     nearer = jnp.where(cubic_is_nearer, by_cubic, by_parabola)
     farther = jnp.where(cubic_is_nearer, by_parabola, by_cubic)
     limit = between(trial.step, other.step, SHRINK)
     limited = jnp.where(forward, jnp.minimum(nearer, limit), jnp.maximum(nearer, limit))
-
-    case1 = jnp.where(cubic_is_nearer, by_cubic, between(by_cubic, by_parabola))
-    case3 = jnp.where(bracketed, limited, jnp.clip(farther, *bounds))
-    case4 = jnp.where(bracketed, by_cubic, bound)
-    case3_or_4 = jnp.where(case.flatter, case3, case4)
-    return jnp.where(case.higher, case1, jnp.where(case.opposite, farther, case3_or_4))
+    return jax.lax.select_n(
+        case - HIGHER,
+        jnp.where(cubic_is_nearer, by_cubic, between(by_cubic, by_parabola)),
+        farther,
+        jnp.where(bracketed, limited, jnp.clip(farther, *bounds)),
+        jnp.where(bracketed, by_cubic, bound),
+    )
 
 
 class CstepResult(NamedTuple):
@@ -133,12 +127,12 @@ def cstep(
     """
     given = (stx, fstx, dgx, sty, fsty, dgy, alpha, f, dg, stmin, stmax)
     dtype = scalar_dtype(*given)
-    *points, low, high = (jnp.asarray(x, dtype) for x in given)
+    *points, low, high, bracketed = jnp.broadcast_arrays(
+        *(jnp.asarray(x, dtype) for x in given), jnp.asarray(bracketed, bool)
+    )
     best, other, trial = Point(*points[:3]), Point(*points[3:6]), Point(*points[6:])
-    bracketed = jnp.asarray(bracketed, bool)
 
     case = classify(best, trial)
     step = next_trial(case, best, other, trial, bracketed, (low, high))
     best, other = new_ends(case, best, other, trial)
-    info = jnp.select(list(case), [1, 2, 3], 4).astype(jnp.int32)
-    return CstepResult(*best, *other, step, bracketed | (info <= 2), info)
+    return CstepResult(*best, *other, step, bracketed | (case <= OPPOSITE), case)

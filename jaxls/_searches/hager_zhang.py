@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxls._searches import conditions, settings
 from jaxls._searches.base import BaseSearch, is_narrow
 from jaxls._searches.bracket import is_inside
+from jaxls._searches.fusion import once
 from jaxls._searches.interpolation import between, secant
 from jaxls._searches.point import Point, eps, select
 from jaxls._searches.status import Status, first_that_holds
@@ -73,7 +74,7 @@ class HagerZhang(BaseSearch):
 
         # U1 to U3, and B1 to B3: the trial replaces one end.
         ceiling = start.value + epsilon * jnp.abs(start.value)
-        is_low = (trial.slope < 0) & (trial.value <= ceiling)
+        is_low = once((trial.slope < 0) & (trial.value <= ceiling))
         replaced = select(is_low, low, high)
         low, high = select(is_low, (trial, high), (low, trial))
         memory = memory._replace(low=low, high=high, bracketed=bracketed | ~is_low)
@@ -92,7 +93,7 @@ def _refine(interval: Interval, second_secant: Array) -> tuple[Array, Interval]:
     take_second = (secants == 1) & is_inside(second_secant, low.step, high.step)  # S4
     take_first = ~is_slow & is_inside(first_secant, low.step, high.step)  # S1
     secants = jnp.where(take_second, 2, take_first.astype(jnp.int32))
-    secants = jnp.where(has_turned, secants, 0)
+    secants = once(jnp.where(has_turned, secants, 0))
     step = jnp.where(secants == 1, first_secant, between(low.step, high.step))
     step = jnp.where(secants == 2, second_secant, step)
     width = jnp.where(secants == 1, width, earlier_width)

@@ -44,9 +44,14 @@ def secant(a: Point, b: Point) -> Array:
     return between(a.step, b.step, divide(a.slope, a.slope - b.slope))
 
 
+def on_parabola(a: Point, b: Point) -> Point:
+    """`b` with the slope of the parabola that has `a`'s value and slope."""
+    return b._replace(slope=2 * chord(a, b) - a.slope)
+
+
 def quadratic(a: Point, b: Point) -> Array:
     """The vertex of the parabola with `a`'s value and slope and `b`'s value."""
-    return secant(a, b._replace(slope=2 * chord(a, b) - a.slope))
+    return secant(a, on_parabola(a, b))
 
 
 def cubic(a: Point, b: Point) -> Array:

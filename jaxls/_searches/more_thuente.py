@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxls._searches import conditions, settings
 from jaxls._searches.base import BaseSearch, is_narrow
 from jaxls._searches.bracket import is_blurred, is_inside, origin
-from jaxls._searches.cstep import SHRINK, classify, new_ends, next_trial
+from jaxls._searches.cstep import OPPOSITE, SHRINK, classify, new_ends, next_trial
+from jaxls._searches.fusion import once
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point, denoise
 from jaxls._searches.status import Status, first_that_holds
@@ -59,7 +60,7 @@ class MoreThuente(BaseSearch):
         self, memory: Interval, start: Point, trial: Point
     ) -> tuple[Array, Array, Interval]:
         best, other, bracketed, first_stage, _ = memory
-        decreased = conditions.armijo(start, trial, self.c1, noise=self.noise)
+        decreased = once(conditions.armijo(start, trial, self.c1, noise=self.noise))
         status = self._judge(memory, start, trial, decreased)
         trial = denoise(trial, best, start, self.noise)
 
@@ -67,7 +68,7 @@ class MoreThuente(BaseSearch):
         # only for a trial that is lower without being low enough.
         first_stage &= ~(decreased & (trial.slope >= 0))
         use_psi = first_stage & ~decreased & (trial.value <= best.value)
-        tilt = jnp.where(use_psi, self.c1 * start.slope, 0)
+        tilt = once(jnp.where(use_psi, self.c1 * start.slope, 0))
         x, y, t = (
             Point(p.step, p.value - tilt * p.step, p.slope - tilt)
             for p in (best, other, trial)
@@ -77,7 +78,7 @@ class MoreThuente(BaseSearch):
 
         new = Interval(
             *new_ends(case, best, other, trial),
-            bracketed=bracketed | case.higher | case.opposite,
+            bracketed=bracketed | (case <= OPPOSITE),
             first_stage=first_stage,
             earlier_width=memory.earlier_width,
         )

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxls._searches.fusion import once
+
 T = TypeVar("T")
 
 
@@ -55,4 +57,4 @@ def denoise(trial: Point, near: Point, start: Point, noise: ArrayLike) -> Point:
     measured = trial.value - start.value
     integrated = near.value + (trial.step - near.step) * (near.slope + trial.slope) / 2
     is_noise = jnp.abs(measured - near.value) < noise_band(start, noise)
-    return trial._replace(value=jnp.where(is_noise, integrated, measured))
+    return trial._replace(value=once(jnp.where(is_noise, integrated, measured)))

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxls._searches import conditions, settings
 from jaxls._searches.base import EXPANSION, BaseSearch, is_narrow
 from jaxls._searches.bracket import is_blurred, is_inside, origin
-from jaxls._searches.interpolation import between, cubic
+from jaxls._searches.fusion import once
+from jaxls._searches.interpolation import between, cubic, quadratic
 from jaxls._searches.point import Point, denoise, select
 from jaxls._searches.status import Status, first_that_holds
 
@@ -50,7 +51,7 @@ class Zoom(BaseSearch):
         self, memory: Interval, start: Point, trial: Point
     ) -> tuple[Array, Array, Interval]:
         best, other, bracketed = memory
-        decreased = conditions.armijo(start, trial, self.c1, noise=self.noise)
+        decreased = once(conditions.armijo(start, trial, self.c1, noise=self.noise))
         is_flat = conditions.curvature(start, trial, self.c2, strong=True)
         status = first_that_holds(
             {
@@ -61,7 +62,7 @@ class Zoom(BaseSearch):
         )
 
         trial = denoise(trial, best, start, self.noise)
-        too_far = ~decreased | (trial.value > best.value)
+        too_far = once(~decreased | (trial.value > best.value))
         turned = (trial.slope > 0) == (trial.step > best.step)
         best, other = select(
             too_far, (best, trial), (trial, select(turned, best, other))
@@ -74,7 +75,13 @@ class Zoom(BaseSearch):
 
 def _interpolate(best: Point, other: Point) -> Array:
     """The cubic's minimizer, kept off the ends; the midpoint if it is not inside."""
-    low, high = jnp.minimum(best.step, other.step), jnp.maximum(best.step, other.step)
+    near, far = (
+        between(best.step, other.step, MARGIN),
+        between(other.step, best.step, MARGIN),
+    )
     step = cubic(best, other)
-    safe = jnp.clip(step, between(low, high, MARGIN), between(high, low, MARGIN))
-    return jnp.where(is_inside(step, low, high), safe, between(low, high))
+    safe = jnp.clip(step, jnp.minimum(near, far), jnp.maximum(near, far))
+    step = jnp.where(is_inside(step, best.step, other.step), safe, between(near, far))
+    # After a first step far up a steep wall, cubics would keep a third of it each time.
+    overshot = (best.step == 0) & is_inside(quadratic(best, other), best.step, near)
+    return jnp.where(overshot, near, step)
