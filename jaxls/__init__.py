@@ -1,6 +1,6 @@
 """Differentiable line searches and minimizers for JAX."""
 
-from jaxls import conditions, initial_step
+from jaxls import conditions, hessian, initial_step
 from jaxls._adapter.state import LineSearchInfo, ScaleByLineSearchState
 from jaxls._adapter.transform import scale_by_line_search
 from jaxls._driver.line_search import line_search, scalar_search
@@ -36,6 +36,7 @@ __all__ = [
     "Zoom",
     "conditions",
     "cstep",
+    "hessian",
     "initial_step",
     "line_search",
     "scalar_search",
