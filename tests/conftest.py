@@ -22,4 +22,5 @@ os.environ.setdefault(
 @pytest.fixture(autouse=True)
 def _spare_the_collector():
     """Leak checking collects garbage often. This keeps older objects out of its way."""
+    gc.collect()
     gc.freeze()

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import loop, replay, trees
+from jaxls._driver import lanes, loop, replay, trees
 from jaxls._driver.autodiff import Leaves, Rebuild, constant, gate, with_rule
 from jaxls._driver.loop import Line
 from jaxls._driver.objective import evaluate
 from jaxls._driver.result import LineSearchResult
 from jaxls._searches.bisection import Bisection
 from jaxls._searches.interpolation import divide
-from jaxls._searches.point import select
+from jaxls._searches.point import Point, select
 
 
 def solve(line: Line, *, trace: bool, differentiate: bool) -> LineSearchResult:
@@ -50,15 +50,24 @@ def _rerun(
     line = at(x)._replace(value=start.value, grad=start.grad)
     record = replay.Record(line, tape, result.step_size, result.num_evals)
 
-    step = result.step_size
-    if differentiate and isinstance(line.search, Bisection):
-        failed = record._replace(
-            num_trials=jnp.where(result.success, 0, result.num_evals)
-        )
-        root = _root_of_slope(line_if(result.success), step, result.success)
-        step = jnp.where(result.success, root, replay.chosen_step(failed))
-    elif differentiate:
-        step = replay.chosen_step(record)
+    def follow() -> tuple[Array, Point | None]:
+        trials = replay.replayed_trials(record, not differentiate) if trace else None
+        if not differentiate:
+            return result.step_size, trials
+        if not isinstance(line.search, Bisection):
+            return replay.chosen_step(record), trials
+        is_root = result.success
+        failed = record._replace(num_trials=jnp.where(is_root, 0, result.num_evals))
+        root = _root_of_slope(line_if(is_root), result.step_size, is_root)
+        return jnp.where(is_root, root, replay.chosen_step(failed)), trials
+
+    # Reverse mode strips the `custom_jvp` rules from the body of a `scan`, which would
+    # make second derivatives wrong. It leaves those inside a `cond` alone.
+    step, trials = jax.lax.cond(
+        lanes.anywhere(result.num_evals > 0),
+        follow,
+        lambda: (result.step_size, tape.trials if trace else None),
+    )
 
     moved = result.step_size != 0
     ahead = line_if(moved)
@@ -67,8 +76,7 @@ def _rerun(
     result = result._replace(
         step_size=step, params=line.params_at(step), value=value, grad=grad, aux=aux
     )
-    if trace:
-        trials = replay.replayed_trials(record, hold_steps=not differentiate)
+    if trials is not None:
         result = result._replace(trace=loop.as_trace(trials, result.num_evals))
     return result
 

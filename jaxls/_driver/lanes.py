@@ -21,6 +21,16 @@ def _any_lane_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_lane(jnp.any(flags)), False
 
 
+def anywhere(flag: Array) -> Array:
+    """`any_lane`, also over the devices of a `shard_map`.
+
+    A branch whose backward pass holds a collective needs all devices to take it.
+    """
+    flag = any_lane(flag)
+    axes = tuple(varying_axes(flag))
+    return jax.lax.psum(flag.astype(jnp.int32), axes) > 0 if axes else flag
+
+
 def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -> T:
     """A `lax.while_loop` whose `turn` must itself leave finished lanes alone.
 

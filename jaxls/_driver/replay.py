@@ -29,7 +29,7 @@ def chosen_step(record: Record) -> Array:
     return with_rule(lambda record: record.step, _step_jvp, record)
 
 
-def replayed_trials(record: Record, *, hold_steps: bool) -> Point:
+def replayed_trials(record: Record, hold_steps: bool) -> Point:
     """The tape's trials, as functions of the line."""
 
     def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[Point, Point]:
@@ -90,16 +90,11 @@ def _walk_back(at: Rebuild, x: Leaves) -> Leaves:
 def _replay(at: Rebuild, x: Leaves, hold_steps: bool = False) -> tuple[Array, Point]:
     """The search again as a `scan` over `max_evals` turns: its step and its trials."""
     record: Record = at(x)
-    axes = lanes.varying_axes(record.step)
-    # Collectives in the backward pass need all devices to take the same turns.
-    longest = (
-        jax.lax.pmax(record.num_trials, tuple(axes)) if axes else record.num_trials
-    )
 
     @jax.checkpoint
     def turn(state: Any, index: Array) -> tuple[Any, Point]:
         return jax.lax.cond(
-            lanes.any_lane(index < longest),
+            lanes.anywhere(index < record.num_trials),
             lambda: _turn(
                 at, x, index, jax.lax.stop_gradient(state) if hold_steps else state
             ),
