@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxls._driver import checks
 from jaxls._searches import settings
 from jaxls._searches.interpolation import divide
 
@@ -61,13 +62,14 @@ def first_trial(rule: Rule | ArrayLike, last: LastSearch, slope: Array) -> Array
 
 def check(rule: Rule | ArrayLike) -> None:
     """Raises unless `rule` is a rule or a positive number."""
-    if callable(rule):
+    if callable(rule) or isinstance(rule, str):
         raise TypeError(
             "`initial_step` must be a number or a rule. Call the rule, as in "
             "`initial_step=jaxls.initial_step.previous()`."
         )
     if not isinstance(rule, Rule):
         settings.require_positive("initial_step", rule)
+        checks.as_scalar(rule, "initial_step")
 
 
 def previous(grow: ArrayLike = 2.0, *, fallback: ArrayLike = 1.0) -> Rule:

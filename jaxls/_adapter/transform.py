@@ -68,6 +68,8 @@ def scale_by_line_search(
     """
     checks.check_search(search)
     rules.check(initial_step)
+    if value_dtype is not None and not jnp.issubdtype(value_dtype, jnp.floating):
+        raise TypeError(f"`value_dtype` must be a float type, but is {value_dtype}.")
 
     def init(params: PyTree) -> ScaleByLineSearchState:
         return initial_state(checks.as_params(params), value_dtype)
@@ -75,6 +77,11 @@ def scale_by_line_search(
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, ScaleByLineSearchState]:
+        if not isinstance(state, ScaleByLineSearchState):
+            raise TypeError(
+                "`state` must come from this transformation's `init` or `update`, but "
+                f"is a {type(state).__name__}. Start from `init(params)`."
+            )
         return checked_update(
             search_update,
             updates,
@@ -105,6 +112,8 @@ def checked_update(
             f"A line search's `update` needs `{'`, `'.join(missing)}`. Call "
             "`update(grad, state, params, value=value, grad=grad, value_fn=loss)`."
         )
+    if not callable(needed["value_fn"]):
+        raise TypeError("`value_fn` must be a function. Pass the loss, not its value.")
     params = checks.as_params(params)
     return jit_call(
         run,
@@ -137,10 +146,9 @@ def search_update(
     grad = jax.tree.map(jnp.conj, grad)
     slope = trees.inner(grad, updates, like=value)
     last = rules.LastSearch(
-        *(
-            jnp.asarray(x, value.dtype)
-            for x in (state.learning_rate, state.last_slope, state.last_decrease)
-        ),
+        step=jnp.asarray(state.learning_rate, value.dtype),
+        slope=jnp.asarray(state.last_slope, value.dtype),
+        decrease=jnp.asarray(state.last_decrease, value.dtype),
         success=state.info.status == Status.CONVERGED,
     )
     first = rules.first_trial(initial_step, last, slope)
@@ -171,7 +179,7 @@ def _info(line: Line, result: LineSearchResult) -> LineSearchInfo:
     slope = trees.inner(result.grad, line.direction, like=step)
     c1 = jnp.asarray(getattr(search, "c1", getattr(search, "c", 0)), step.dtype)
     owed = c1 * jnp.abs(slope0) * jnp.where(step == 0, line.initial_step, step)
-    errors = [result.value - line.value + owed, jnp.zeros_like(step)]
+    errors = [result.value - jnp.asarray(line.value) + owed, jnp.zeros_like(step)]
     if hasattr(search, "c2"):
         c2 = jnp.asarray(search.c2, step.dtype)
         errors[1] = jnp.abs(slope) - c2 * jnp.abs(slope0)
@@ -187,7 +195,11 @@ def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     """The extra arguments that `value_fn` has parameters for, after its first."""
     if not extra:
         return extra
-    parameters = list(inspect.signature(value_fn).parameters.values())
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return extra
-    return {p.name: extra[p.name] for p in parameters[1:] if p.name in extra}
+    parameters = inspect.signature(value_fn).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    first = next(iter(parameters), None)
+    return {
+        name: argument
+        for name, argument in extra.items()
+        if name != first and (takes_any or name in parameters)
+    }
