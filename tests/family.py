@@ -27,7 +27,10 @@ def meets_condition(search, phi, step, eps):
 
     match search:
         case jaxls.MoreThuente() | jaxls.Zoom():
-            return (rise <= search.c1 * linear + blur) & (abs(slope) <= -c2 * slope0)
+            is_noise = abs(rise) <= blur
+            by_slope = is_noise & (slope <= (2 * search.c1 - 1) * slope0)
+            decreased = by_slope | (rise <= search.c1 * linear + blur)
+            return decreased & (abs(slope) <= -c2 * slope0)
         case jaxls.HagerZhang():
             by_slope = slope <= (2 * search.c1 - 1 - 1e3 * eps) * slope0
             approximate = by_slope & (rise <= search.epsilon * abs(value0) + blur)

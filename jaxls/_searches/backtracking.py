@@ -57,16 +57,16 @@ class Backtracking(BaseSearch):
         band = noise_band(start, self.noise)
         is_credible = ~memory.has_risen | (trial.value < start.value)
         is_invisible = -trial.step * start.slope < band
+        decreased = conditions.armijo(start, trial, self.c1)
         status = first_that_holds(
             {
-                Status.CONVERGED: conditions.armijo(start, trial, self.c1)
-                & is_credible,
+                Status.CONVERGED: decreased & is_credible,
                 Status.ROUNDING: memory.has_risen & is_invisible,
             }
         )
         has_risen = memory.has_risen | (trial.value > start.value + band)
         if not self.interpolate:
-            return status, self.shrink * trial.step, Memory(memory.last, has_risen)
+            return status, trial.step * self.shrink, Memory(memory.last, has_risen)
         return status, _interpolate(start, memory.last, trial), Memory(trial, has_risen)
 
 

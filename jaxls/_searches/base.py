@@ -1,6 +1,7 @@
 """What every search promises: budget, bounds, best point and non-finite trials."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -132,6 +133,7 @@ class BaseSearch(settings.Settings, abc.ABC):
             memory=jax.tree.map(_strongly_typed, search.begin(start)),
         )
 
+    @functools.partial(jax.jit, inline=True)  # For those who step it from Python.
     def step(self, state: State, value: ArrayLike, slope: ArrayLike) -> State:
         """The next state, from φ and φ′ at `state.step_size`."""
         start, dtype = state.start, state.step_size.dtype

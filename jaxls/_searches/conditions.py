@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches.point import Point, noise_band
+from jaxls._searches.point import Point, is_noise
 
 
 def armijo(
@@ -12,7 +12,7 @@ def armijo(
 ) -> Array:
     """Sufficient decrease: φ(t) ≤ φ(0) + c1·t·φ′(0).
 
-    Where |φ(t) − φ(0)| < `noise`·eps·|φ(0)| the values say nothing, and the test is
+    Where |φ(t) − φ(0)| ≤ `noise`·eps·|φ(0)| the values say nothing, and the test is
     φ′(t) ≤ (2·c1 − 1)·φ′(0), which on a parabola is the same.
 
     Examples:
@@ -20,9 +20,9 @@ def armijo(
         >>> bool(jaxls.conditions.armijo(start, trial, c1=0.1))
         True
     """
-    is_noise = jnp.abs(trial.value - start.value) < noise_band(start, noise)
+    says_nothing = is_noise(trial.value - start.value, start, noise)
     by_values = trial.value <= start.value + c1 * trial.step * start.slope
-    return jnp.where(is_noise, _decrease_by_slopes(start, trial, c1), by_values)
+    return jnp.where(says_nothing, _decrease_by_slopes(start, trial, c1), by_values)
 
 
 def curvature(

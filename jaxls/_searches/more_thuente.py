@@ -82,9 +82,8 @@ class MoreThuente(BaseSearch):
             first_stage=first_stage,
             earlier_width=memory.earlier_width,
         )
-        width = jnp.where(
-            bracketed, jnp.abs(other.step - best.step), self.max_step - self.min_step
-        )
+        whole = jnp.subtract(self.max_step, self.min_step)
+        width = jnp.where(bracketed, jnp.abs(other.step - best.step), whole)
         width = jnp.where(new.bracketed, width, memory.earlier_width)
         return status, self._safeguard(new, step), new._replace(earlier_width=width)
 

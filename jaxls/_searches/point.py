@@ -45,7 +45,13 @@ def eps(x: ArrayLike) -> float:
 
 def noise_band(start: Point, noise: ArrayLike) -> Array:
     """The change in value below which values say nothing."""
-    return noise * eps(start.value) * jnp.abs(start.value)
+    return jnp.abs(start.value) * (noise * eps(start.value))
+
+
+def is_noise(change: Array, start: Point, noise: ArrayLike) -> Array:
+    """Whether a change in value lies in the noise band. None does in an empty one."""
+    band = noise_band(start, noise)
+    return (jnp.abs(change) <= band) & (band > 0)
 
 
 def denoise(trial: Point, near: Point, start: Point, noise: ArrayLike) -> Point:
@@ -56,5 +62,5 @@ def denoise(trial: Point, near: Point, start: Point, noise: ArrayLike) -> Point:
     """
     measured = trial.value - start.value
     integrated = near.value + (trial.step - near.step) * (near.slope + trial.slope) / 2
-    is_noise = jnp.abs(measured - near.value) < noise_band(start, noise)
-    return trial._replace(value=once(jnp.where(is_noise, integrated, measured)))
+    says_nothing = is_noise(measured - near.value, start, noise)
+    return trial._replace(value=once(jnp.where(says_nothing, integrated, measured)))

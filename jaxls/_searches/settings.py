@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -25,12 +25,12 @@ class Settings:
         static = [field.name for field in fields if field.type in _STATIC_TYPES]
         dynamic = [field.name for field in fields if field.name not in static]
 
-        def flatten(settings: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
             key = jax.tree_util.GetAttrKey
             leaves = [(key(name), getattr(settings, name)) for name in dynamic]
             return leaves, tuple(getattr(settings, name) for name in static)
 
-        def unflatten(fixed: tuple[Any, ...], leaves: Iterable[Any]) -> Self:
+        def unflatten(fixed: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
             # No checks here: libraries rebuild pytrees from placeholders.
             settings = object.__new__(cls)
             vars(settings).update(zip(static + dynamic, (*fixed, *leaves), strict=True))
