@@ -12,8 +12,9 @@ import numpy as np
 class Settings:
     """Makes each subclass a frozen, keyword-only dataclass and a pytree.
 
-    Fields annotated `int`, `bool` or `str` are static. The others are leaves, and so
-    may be traced. Checks belong in `__post_init__`.
+    Fields annotated `int`, `bool` or `str` are static, as are those declared with
+    `dataclasses.field(metadata={"static": True})`. The others are leaves, and so may be
+    traced. Checks belong in `__post_init__`.
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
@@ -22,7 +23,7 @@ class Settings:
         super().__init_subclass__(**kwargs)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
         fields = dataclasses.fields(cls)
-        static = [field.name for field in fields if field.type in _STATIC_TYPES]
+        static = [field.name for field in fields if _is_static(field)]
         dynamic = [field.name for field in fields if field.name not in static]
 
         def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -39,7 +40,9 @@ class Settings:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-_STATIC_TYPES = (int, bool, str, "int", "bool", "str")
+def _is_static(field: dataclasses.Field[Any]) -> bool:
+    by_type = field.type in (int, bool, str, "int", "bool", "str")
+    return field.metadata.get("static", by_type)
 
 
 def require(holds: Callable[..., Any], allowed: str, **settings: Any) -> None:

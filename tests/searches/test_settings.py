@@ -92,6 +92,13 @@ def test_is_an_immutable_pytree(cls):
     assert {search: "found"}[jax.tree.map(lambda x: x, search)] == "found"
 
 
+def test_a_field_can_be_declared_static():
+    class Rounded(jaxls.Backtracking):
+        rounding: object = dataclasses.field(default=round, metadata={"static": True})
+
+    assert jax.tree.map(lambda _: None, Rounded()).rounding is round
+
+
 def test_a_search_can_be_built_from_tracers():
     def quartic_slope(c2, max_step):
         search = jaxls.MoreThuente(c2=c2, max_step=max_step)
