@@ -1,0 +1,62 @@
+"""Trains a network on minibatches, with a line search in place of a learning rate.
+
+Adam gives the direction. A backtracking search on each batch gives the step, starting
+a little above the one before.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+
+import jaxls
+
+images, labels = load_digits(return_X_y=True)
+train_x, test_x, train_y, test_y = train_test_split(images / 16, labels, random_state=0)
+
+
+def logits(params, x):
+    return jnp.tanh(x @ params["hidden"]) @ params["output"]
+
+
+def loss(params, batch):
+    x, y = batch
+    return optax.softmax_cross_entropy_with_integer_labels(logits(params, x), y).mean()
+
+
+optimizer = optax.chain(
+    optax.adam(1.0, b1=0.5),
+    jaxls.scale_by_line_search(
+        jaxls.Backtracking(c1=0.5), initial_step=jaxls.initial_step.previous(grow=1.5)
+    ),
+)
+
+
+@jax.jit
+def train_step(params, state, batch):
+    # The value and gradient in the state are the last batch's, so compute new ones.
+    value, grad = jax.value_and_grad(loss)(params, batch)
+    updates, state = optimizer.update(
+        grad, state, params, value=value, grad=grad, value_fn=loss, batch=batch
+    )
+    return optax.apply_updates(params, updates), state
+
+
+rng = np.random.default_rng(0)
+params = {
+    "hidden": jnp.asarray(rng.normal(size=(64, 32)) / 8),
+    "output": jnp.asarray(rng.normal(size=(32, 10)) / 8),
+}
+state = optimizer.init(params)
+
+print("epoch  training loss  test accuracy  last step")
+for epoch in range(1, 11):
+    for rows in rng.permutation(len(train_x))[:1280].reshape(10, 128):
+        params, state = train_step(params, state, (train_x[rows], train_y[rows]))
+    accuracy = jnp.mean(logits(params, test_x).argmax(axis=1) == test_y)
+    step = optax.tree.get(state, "learning_rate")
+    print(
+        f"{epoch:5}{loss(params, (train_x, train_y)):15.4f}{accuracy:15.1%}{step:11.2g}"
+    )
