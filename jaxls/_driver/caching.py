@@ -32,18 +32,11 @@ def jit_call(run: Callable[..., T], fun: Callable[..., Any], **arguments: Any) -
         return run(fun, **arguments)
     try:
         return jitted(key, traced)
-    except _NEEDS_VALUES:
+    except (TypeError, IndexError):
         pass
-    # The objective branches on a float or a NumPy array among its arguments.
+    # The objective may need the value of an argument, for a branch or a shape. Any
+    # other mistake is raised again here.
     return run(fun, **arguments)
-
-
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 def _is_traced(leaf: Any) -> bool:

@@ -37,7 +37,7 @@ def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -
     With a batched condition JAX would select between the old and the new value of
     everything in the carry, every turn.
     """
-    carry = vary(carry, varying_axes(running(carry)))
+    carry = vary(on_mesh(carry), varying_axes(running(carry)))
     return jax.lax.while_loop(lambda carry: any_lane(running(carry)), turn, carry)
 
 
@@ -66,3 +66,18 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
         return leaf
 
     return jax.tree.map(cast, tree)
+
+
+def on_mesh(tree: T) -> T:
+    """The tree, with what came from Python or NumPy placed on the explicit mesh.
+
+    `vmap` over a sharded axis cannot batch an array that belongs to no mesh.
+    """
+
+    def place(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and jax.typeof(leaf).sharding.mesh.empty:
+            return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec())
+        return leaf
+
+    is_explicit = jax.sharding.get_abstract_mesh().are_all_axes_explicit
+    return jax.tree.map(place, tree) if is_explicit else tree

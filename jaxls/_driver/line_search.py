@@ -48,7 +48,8 @@ def line_search(
         grad: Its gradient there, as `jax.grad` gives it. With `value`, it saves the
             evaluation at the start.
         initial_step: The first trial. It is clipped to the search's bounds.
-        args: Further arguments of `fun`.
+        args: Further arguments of `fun`. Arrays and floats in them are traced. Other
+            leaves, such as Python integers, are static: a new value compiles anew.
         has_aux: Whether `fun` returns a pair (value, aux).
         trace: Whether to record the trials.
         differentiate: Whether derivatives follow the step, or hold it constant.
@@ -66,19 +67,16 @@ def line_search(
           num_evals: 2
           params: [0., 0.]
     """
-    checks.check_search(search)
-    require_positive("initial_step", initial_step)
-    params = checks.as_params(params)
-    return jit_call(
-        _search,
+    return _checked_search(
         fun,
-        params=params,
-        direction=checks.like_params(direction, params, "direction"),
-        search=search,
-        initial_step=checks.as_scalar(initial_step, "initial_step"),
-        value=None if value is None else checks.as_scalar(value, "value"),
-        grad=None if grad is None else checks.like_params(grad, params, "grad"),
-        args=checks.as_args(args),
+        params,
+        direction,
+        search,
+        value,
+        grad,
+        initial_step,
+        checks.as_args(args),
+        name="fun",
         has_aux=has_aux,
         trace=trace,
         differentiate=differentiate,
@@ -111,18 +109,47 @@ def scalar_search(
     leaves = jax.tree.leaves((initial_step, value, grad, args))
     arrays = [leaf for leaf in leaves if hasattr(leaf, "dtype")]
     dtype = scalar_dtype(*(x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact)))
-    return line_search(
+    return _checked_search(
         phi,
         jnp.zeros((), dtype),
         jnp.ones((), dtype),
         search,
-        value=value,
-        grad=grad,
-        initial_step=initial_step,
-        args=args,
+        value,
+        None if grad is None else checks.as_scalar(grad, "grad"),
+        initial_step,
+        checks.as_args(args),
+        name="phi",
         has_aux=has_aux,
         trace=trace,
         differentiate=differentiate,
+    )
+
+
+def _checked_search(
+    fun: Callable[..., Any],
+    params: PyTree,
+    direction: PyTree,
+    search: Search,
+    value: ArrayLike | None,
+    grad: PyTree,
+    initial_step: ArrayLike,
+    args: tuple[Any, ...],
+    **static: Any,
+) -> LineSearchResult:
+    checks.check_search(search)
+    require_positive("initial_step", initial_step)
+    params = checks.as_params(params)
+    return jit_call(
+        _search,
+        fun,
+        params=params,
+        direction=checks.like_params(direction, params, "direction"),
+        search=search,
+        initial_step=checks.as_scalar(initial_step, "initial_step"),
+        value=None if value is None else checks.as_scalar(value, "value"),
+        grad=None if grad is None else checks.like_params(grad, params, "grad"),
+        args=args,
+        **static,
     )
 
 
@@ -130,12 +157,13 @@ def _search(
     fun: Callable[..., Any],
     *,
     args: tuple[Any, ...],
+    name: str,
     has_aux: bool,
     trace: bool,
     differentiate: bool,
     **known: Any,
 ) -> LineSearchResult:
-    call = objective.checked(lambda params: fun(params, *args), has_aux, "fun")
+    call = objective.checked(lambda params: fun(params, *args), has_aux, name)
     line = prepare(Line(call, **known))
     return derivatives.solve(line, trace=trace, differentiate=differentiate)
 

@@ -54,6 +54,12 @@ class LineSearchResult(NamedTuple):
         return describe(self, Status, ("step_size", "value", "num_evals"))
 
 
+jax.export.register_namedtuple_serialization(Trace, serialized_name="jaxls.Trace")
+jax.export.register_namedtuple_serialization(
+    LineSearchResult, serialized_name="jaxls.LineSearchResult"
+)
+
+
 def describe(result: Any, codes: type[ExplainedCode], scalars: tuple[str, ...]) -> str:
     """A result's status by name, with counts if it is batched, then its main fields."""
     name = type(result).__name__
@@ -61,6 +67,7 @@ def describe(result: Any, codes: type[ExplainedCode], scalars: tuple[str, ...]) 
         found, counts = np.unique(np.asarray(result.status), return_counts=True)
         statuses = [codes(code) for code in found]
         lines = [f"{field}: {_summary(getattr(result, field))}" for field in scalars]
+        params = jax.tree.map(lambda leaf: _Text(_preview(leaf)), result.params)
     except (TypeError, ValueError, RuntimeError):  # Tracers, shapes or remote shards.
         fields = (f"{field}={leaf!r}" for field, leaf in result._asdict().items())
         return f"{name}({', '.join(fields)})"
@@ -73,7 +80,6 @@ def describe(result: Any, codes: type[ExplainedCode], scalars: tuple[str, ...]) 
         for status, count in zip(statuses, counts, strict=True)
     ]
     title = f"{name} of {counts.sum()} lanes" if is_batched else name
-    params = jax.tree.map(lambda leaf: _Text(_preview(leaf)), result.params)
     return "\n  ".join([title, *verdicts, *lines, f"params: {params}"])
 
 
@@ -90,6 +96,6 @@ def _summary(scalars: Array) -> str:
 
 
 def _preview(leaf: Array, most: int = 6) -> str:
-    if leaf.ndim > 1 or leaf.size > most:
+    if np.ndim(leaf) > 1 or np.size(leaf) > most:
         return f"{leaf.dtype}{list(leaf.shape)}"
     return np.array2string(np.asarray(leaf), precision=6, separator=", ")

@@ -60,6 +60,7 @@ def all_finite(tree: PyTree, like: Array) -> Array:
 def _sum(x: Array) -> Array:
     # Under `vmap`, XLA's reduction over a short axis costs three times its terms. With
     # several devices the leaf may be sharded, and slicing it would gather it.
-    if 1 < x.size <= SHORT and jax.device_count() == 1:
+    is_short = isinstance(x.size, int) and 1 < x.size <= SHORT  # Not if symbolic.
+    if is_short and jax.device_count() == 1:
         return functools.reduce(operator.add, jnp.unstack(x.ravel()))
     return jnp.sum(x)
