@@ -49,6 +49,12 @@ class ScaleByLineSearchState(NamedTuple):
     last_decrease: Array
 
 
+for _cls in (LineSearchInfo, ScaleByLineSearchState):
+    jax.export.register_namedtuple_serialization(
+        _cls, serialized_name=f"jaxls.{_cls.__name__}"
+    )
+
+
 def initial_state(
     params: PyTree, value_dtype: DTypeLike | None
 ) -> ScaleByLineSearchState:
