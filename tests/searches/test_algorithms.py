@@ -31,7 +31,7 @@ def paper_trials(cls):
 
 @pytest.mark.parametrize("cls", [jaxls.Zoom, jaxls.HagerZhang])
 def test_needs_no_more_trials_than_optax_on_the_cases_of_the_paper(cls):
-    assert paper_trials(cls) <= 298
+    assert paper_trials(cls) <= 294  # What `benchmarks.trials` counts for its zoom.
 
 
 def test_zoom_brackets_and_then_is_exact_on_a_cubic():
