@@ -30,7 +30,8 @@ class MoreThuente(BaseSearch):
     """Finds a strong Wolfe step by safeguarded cubic and quadratic interpolation.
 
     It accepts φ(t) ≤ φ(0) + c1·t·φ′(0) with |φ′(t)| ≤ c2·|φ′(0)|. On finite functions,
-    above rounding noise, its trials are those of MINPACK-2 and SciPy's L-BFGS-B.
+    above rounding noise, its trials are those of MINPACK-2 and SciPy's L-BFGS-B. The
+    exception needs c2 < c1: if a step would leave the bracket, they stop; it bisects.
 
     Moré and Thuente, "Line search algorithms with guaranteed sufficient decrease",
     ACM Transactions on Mathematical Software 20(3), 1994.

@@ -1,5 +1,7 @@
 """Moré-Thuente against its paper and against SciPy's DCSRCH."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy.optimize._dcsrch import DCSRCH
@@ -7,7 +9,7 @@ from scipy.optimize._dcsrch import DCSRCH
 import jaxls
 from jaxls import Status
 from tests.lines import PAPER, PAPER_FIRST_STEPS, random_lines, smooth, smooth_slope
-from tests.searches.harness import drive, smooth_lines, with_slopes
+from tests.searches.harness import drive, with_slopes
 
 
 @pytest.mark.parametrize(("phi", "c1", "c2", "trials", "steps"), PAPER, ids=range(1, 7))
@@ -19,32 +21,71 @@ def test_the_cases_of_the_paper(phi, c1, c2, trials, steps):
     np.testing.assert_allclose(run.step_size, steps, rtol=1e-5)
 
 
-def _scipy_trials(p, first, c1, c2, search):
+SCIPY_ENDINGS = {
+    b"CONVERGENCE": Status.CONVERGED,
+    b"WARNING: XTOL TEST SATISFIED": Status.INTERVAL_TOO_SMALL,
+    b"WARNING: STP = STPMIN": Status.AT_MIN_STEP,
+    b"WARNING: STP = STPMAX": Status.AT_MAX_STEP,
+}
+
+
+def assert_matches_scipy(search, phi, first):
+    """Compares each lane's trials and ending. `phi(t, lane)` is that lane's line."""
+    run = drive(search, lambda t: phi(t, slice(None)), first)
+    names = ("c1", "c2", "xtol", "min_step", "max_step")
+    *columns, _ = np.broadcast_arrays(*(getattr(search, n) for n in names), first)
+    for lane, settings in enumerate(zip(*columns, strict=True)):
+        trials, ending = _scipy(
+            functools.partial(phi, lane=lane), first[lane], settings
+        )
+        ours = run.steps[: run.num_evals[lane], lane]
+        np.testing.assert_allclose(ours, trials, rtol=1e-6, err_msg=f"lane {lane}")
+        assert run.status[lane] == SCIPY_ENDINGS[ending]
+    return run
+
+
+def _scipy(phi, first, settings):
     trials = []
 
-    def phi(t):
+    def value(t):
         trials.append(float(t))
-        return smooth(t, p, np)
+        return phi(t)[0]
 
-    bounds = (search.xtol, search.min_step, search.max_step)
-    oracle = DCSRCH(phi, lambda t: smooth_slope(t, p), c1, c2, *bounds)
-    oracle(first, smooth(0, p, np), smooth_slope(0, p))
-    return trials
+    *_, ending = DCSRCH(value, lambda t: phi(t)[1], *settings)(first, *phi(0.0))
+    return trials, ending
+
+
+COEFFICIENTS, FIRST = random_lines(1000)
+
+
+def _smooth(t, lane):
+    p = COEFFICIENTS[lane].T
+    return smooth(t, p, np), smooth_slope(t, p)
 
 
 @pytest.mark.parametrize(
     ("c1", "c2"), [(1e-4, 0.9), (1e-4, 0.1), (0.3, 0.5), (1e-3, 1e-3)]
 )
 def test_trials_are_those_of_scipy(c1, c2):
-    search = jaxls.MoreThuente(c1=c1, c2=c2)
-    run = drive(search, *smooth_lines(1000))
-    for lane, (p, first) in enumerate(zip(*random_lines(1000), strict=True)):
-        np.testing.assert_allclose(
-            run.steps[: run.num_evals[lane], lane],
-            _scipy_trials(p, first, c1, c2, search),
-            rtol=1e-6,
-            err_msg=f"line {lane}",
-        )
+    assert_matches_scipy(jaxls.MoreThuente(c1=c1, c2=c2), _smooth, FIRST)
+
+
+def test_fails_as_scipy_does_at_kinks_and_bounds():
+    rng = np.random.default_rng(0)
+    c1, c2 = np.sort(10 ** rng.uniform(-4, -0.1, (2, 1000)), axis=0)
+    xtol, kink = 10 ** rng.uniform([[-8], [-2]], [[-0.5], [1]], (2, 1000))
+    low, high = (
+        FIRST * rng.choice([0, 1e-3, 1], 1000),
+        FIRST * rng.choice([1, 30, 1e6], 1000),
+    )
+
+    def phi(t, lane):
+        (value, slope), past = _smooth(t, lane), t - kink[lane]
+        return value + 3 * abs(past), slope + 3 * np.sign(past)
+
+    search = jaxls.MoreThuente(c1=c1, c2=c2, xtol=xtol, min_step=low, max_step=high)
+    run = assert_matches_scipy(search, phi, FIRST)
+    assert set(run.status) == set(SCIPY_ENDINGS.values())
 
 
 def _rosenbrock_line(t):
