@@ -1,5 +1,6 @@
 """One compilation for each objective, also when called from a plain Python loop."""
 
+import dataclasses
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,15 +8,26 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxls._driver import closures
+
 T = TypeVar("T")
+
+
+@dataclasses.dataclass
+class _Entry:
+    """A function of one objective, jitted while that closed over `snapshot`."""
+
+    jitted: Callable[..., Any]
+    snapshot: list[Any]
+
 
 # Passing the objective to one `jit` as a static argument would keep it alive, along
 # with the data and the tracers that it closes over. These entries die with it.
-_JITTED: dict[tuple[Any, ...], Callable[..., Any]] = {}
+_CACHE: dict[tuple[Any, ...], _Entry] = {}
 
 
 def jit_call(run: Callable[..., T], fun: Callable[..., Any], **arguments: Any) -> T:
-    """`run(fun, **arguments)`, compiled once for each `fun`.
+    """`run(fun, **arguments)`, compiled once for each `fun` and what it closes over.
 
     Arrays and floats in the arguments are traced. All other leaves are static.
     """
@@ -24,18 +36,17 @@ def jit_call(run: Callable[..., T], fun: Callable[..., Any], **arguments: Any) -
     leaves, structure = jax.tree.flatten(arguments)
     traced = [leaf if _is_traced(leaf) else None for leaf in leaves]
     static = tuple(None if _is_traced(leaf) else leaf for leaf in leaves)
-    key = (structure, static, tuple(map(type, static)))
     try:
-        hash(key)
-        jitted = _jitted(run, fun)
-    except TypeError:  # Something is unhashable, or takes no weak reference.
-        return run(fun, **arguments)
-    try:
-        return jitted(key, traced)
-    except (TypeError, IndexError):
+        entry = _entry(run, fun)
+        result = entry.jitted((structure, static, tuple(map(type, static))), traced)
+    except (TypeError, IndexError, ValueError):
         pass
-    # The objective may need the value of an argument, for a branch or a shape. Any
-    # other mistake is raised again here.
+    else:
+        # What the objective changes itself, such as a count of calls, is no new data.
+        entry.snapshot = closures.snapshot(fun)
+        return result
+    # The objective takes no weak reference, an argument is unhashable, or its value is
+    # needed for a branch or a shape. A mistake of any other kind is raised again here.
     return run(fun, **arguments)
 
 
@@ -45,21 +56,22 @@ def _is_traced(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
-def _jitted(run: Callable[..., T], fun: Callable[..., Any]) -> Callable[..., T]:
+def _entry(run: Callable[..., Any], fun: Callable[..., Any]) -> _Entry:
     # A bound method is a new object each time it is looked up; its owner is not.
     method = getattr(fun, "__func__", None)
     owner = getattr(fun, "__self__", fun) if method else fun
-    entry = (run, id(owner), method)
-    if entry not in _JITTED:
-        alive = weakref.ref(owner, lambda _, cache=_JITTED: cache.pop(entry))  # type: ignore[misc]
+    name, snapshot = (run, id(owner), method), closures.snapshot(fun)
+    if name in _CACHE and closures.is_same(_CACHE[name].snapshot, snapshot):
+        return _CACHE[name]
 
-        def jaxls(key: tuple[Any, ...], traced: list[Any]) -> T:
-            structure, static, _ = key
-            leaves = [
-                b if a is None else a for a, b in zip(traced, static, strict=True)
-            ]
-            fun: Any = method.__get__(alive()) if method else alive()
-            return run(fun, **jax.tree.unflatten(structure, leaves))
+    forget = _CACHE.pop  # At exit, the module's names may be gone before the owner.
+    alive = weakref.ref(owner, lambda _: forget(name, None))
 
-        _JITTED[entry] = jax.jit(jaxls, static_argnums=0)
-    return _JITTED[entry]
+    def jaxls(key: tuple[Any, ...], traced: list[Any]) -> Any:
+        structure, static, _ = key
+        leaves = [b if a is None else a for a, b in zip(traced, static, strict=True)]
+        fun: Any = method.__get__(alive()) if method else alive()
+        return run(fun, **jax.tree.unflatten(structure, leaves))
+
+    _CACHE[name] = _Entry(jax.jit(jaxls, static_argnums=0), snapshot)
+    return _CACHE[name]

@@ -43,7 +43,8 @@ def like_params(tree: PyTree, params: PyTree, name: str) -> PyTree:
             raise TypeError(f"{where} is complex. Make it real, as its parameter is.")
         return jnp.asarray(array, param.dtype)
 
-    found, expected = jax.tree.structure(tree), jax.tree.structure(params)
+    found: Any = jax.tree.structure(tree)
+    expected = jax.tree.structure(params)
     if found != expected:
         raise ValueError(
             f"`{name}` must have the tree structure of `params`. Build it with "

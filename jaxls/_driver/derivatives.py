@@ -1,6 +1,7 @@
 """A search with the derivatives of all its results. They cost nothing until used."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ def solve(line: Line, *, trace: bool, differentiate: bool) -> LineSearchResult:
             return result
         return result._replace(trace=loop.as_trace(tape.trials, result.num_evals))
 
-    def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[LineSearchResult, ...]:
+    def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[LineSearchResult, Any]:
         return jax.jvp(lambda x: _rerun(at, x, trace, differentiate), (x,), (dx,))
 
     return with_rule(primal, rule, line)

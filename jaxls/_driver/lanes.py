@@ -42,7 +42,7 @@ def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -
 
 
 def per_lane(tree: T, like: Array) -> T:
-    """The tree, batched as `like` is, so that `vmap` traces a loop over it only once."""
+    """The tree, batched as `like` is, so that `vmap` traces a loop over it once."""
     return jax.tree.map(lambda leaf: jnp.where(like == 0, leaf, leaf), tree)
 
 

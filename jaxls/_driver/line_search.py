@@ -35,8 +35,8 @@ def line_search(
     """Searches φ(t) = fun(params + t·direction, *args) for a step t.
 
     It works under `jit`, `vmap` and `grad`. A search that fails says so in its status,
-    and raises nothing. As with `jax.jit`, `fun` must be pure: it is traced once and
-    reused, so pass what changes between calls in `args`.
+    and raises nothing. `fun` must be pure. It is compiled once, and again when data
+    that it closes over is replaced, so pass what changes between calls in `args`.
 
     Args:
         fun: The objective. It returns a real scalar.

@@ -85,7 +85,7 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
             tape = jax.tree.map(lambda xs, x: xs.at[index].set(x), tape, entry)
         return index + 1, new, kept, tape
 
-    kept = (start.grad, start.aux) if keeps else None
+    kept: Any = (start.grad, start.aux) if keeps else None
     state, kept = lanes.per_lane((state, kept), like=state.status)
     tape = _blank_tape(state, start.value, search.max_evals) if record else None
     _, state, kept, tape = lanes.while_any(

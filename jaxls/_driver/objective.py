@@ -10,7 +10,7 @@ from jaxls._driver import checks, lanes
 from jaxls._driver.trees import PyTree
 from jaxls._searches.point import scalar_dtype
 
-# params -> (value, aux). It is a pytree, whose leaves are what the function closed over.
+# params -> (value, aux). It is a pytree of all that the function closed over.
 Objective: TypeAlias = Callable[[PyTree], tuple[Array, PyTree]]
 
 

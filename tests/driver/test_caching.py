@@ -1,6 +1,7 @@
 """A plain Python loop compiles once, and the cache keeps nothing alive."""
 
 import dataclasses
+import functools
 import gc
 import weakref
 
@@ -55,6 +56,7 @@ def test_a_python_loop_compiles_once(compilations, lookup):
             initial_step=3.0 + turn,
             args=(float(turn),),
         ).params
+        model.latest = x  # The objective does not read it.
         counts.append(len(compilations))
         assert_allclose(x, turn)
     assert counts[0] == counts[-1] > 0
@@ -75,6 +77,44 @@ def test_a_jitted_step_with_new_data_traces_the_objective_once():
 
     assert_allclose([step(1.0), step(2.0)], [1, 2])
     assert len(traces) == 1
+
+
+def step_on(phi):
+    return jaxls.scalar_search(phi, EXACT_ON_PARABOLAS, initial_step=5.0).step_size
+
+
+def test_replaced_data_in_a_closure_is_seen_and_a_count_of_calls_is_not():
+    calls = 0
+
+    def parabola(t, scale):
+        nonlocal calls
+        calls += 1
+        return scale * (t - batch["centre"]) ** 2
+
+    phi, batch = functools.partial(parabola, scale=2.0), {"centre": jnp.array(1.0)}
+    assert_allclose([step_on(phi), step_on(phi), calls], [1, 1, 1])
+    batch = {"centre": jnp.array(2.0)}
+    assert_allclose([step_on(phi), calls], [2, 2])
+
+
+ROW = 0
+
+
+def test_a_replaced_global_or_attribute_is_seen_by_a_new_jit(monkeypatch):
+    class Rows:
+        def phi(self, t):
+            return (t - self.centres[ROW]) ** 2
+
+    def jitted_step():
+        return jax.jit(lambda: step_on(rows.phi))()
+
+    rows = Rows()
+    rows.centres = np.array([1.0, 2.0])
+    assert_allclose(jitted_step(), 1)
+    monkeypatch.setitem(globals(), "ROW", 1)
+    assert_allclose(jitted_step(), 2)
+    rows.centres = np.array([1.0, 1.5])
+    assert_allclose(jitted_step(), 1.5)
 
 
 def test_the_cache_lets_go_of_an_objective():
