@@ -123,3 +123,43 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
         patch.setitem(sys.modules, "matplotlib", None)
         with pytest.raises(ImportError, match="`plot` extra"):
             jaxls.plot.scalar_search(jnp.multiply, args=(1.0,))
+
+
+@pytest.fixture(scope="module")
+def run():
+    return jaxls.minimize(rosenbrock, jnp.array([-1.2, 1.0]), history=True)
+
+
+def test_history_has_a_panel_for_each_column(run):
+    axes = jaxls.plot.history(run)
+    count = int(run.num_steps) + 1
+    for ax, name in zip(
+        axes, ("value", "grad_norm", "step_size", "num_evals"), strict=True
+    ):
+        steps, column = ax.lines[0].get_xydata().T
+        np.testing.assert_array_equal(steps, np.arange(count))
+        np.testing.assert_array_equal(column[1:], getattr(run.history, name)[1:count])
+    assert [ax.get_yscale() for ax in axes[:2]] == ["log", "log"]
+
+
+def test_histories_share_axes_whatever_their_signs(run):
+    below = run._replace(history=run.history._replace(value=run.history.value - 1))
+    axes = jaxls.plot.history(run, label="f")
+    jaxls.plot.history(below, axes=axes, label="f − 1")
+    assert [text.get_text() for text in axes[0].get_legend().texts] == ["f", "f − 1"]
+    assert axes[0].get_yscale() == "linear"
+    assert axes[0].get_ylim()[0] < -1
+
+
+def test_history_of_a_run_that_took_no_step(run):
+    axes = jaxls.plot.history(run._replace(num_steps=0))
+    np.testing.assert_allclose(axes[0].lines[0].get_xydata(), [[0, 24.2]])
+
+
+def test_history_refuses_what_it_cannot_draw(run):
+    with pytest.raises(ValueError, match="history=True"):
+        jaxls.plot.history(run._replace(history=None))
+    with pytest.raises(ValueError, match="is a batch"):
+        jaxls.plot.history(jax.tree.map(lambda x: np.stack([x, x]), run))
+    with pytest.raises(ValueError, match="must hold 4 axes"):
+        jaxls.plot.history(run, axes=pyplot.subplots()[1])
