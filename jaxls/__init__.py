@@ -1,10 +1,13 @@
 """Differentiable line searches and minimizers for JAX."""
 
-from jaxls import conditions, hessian, initial_step
+from jaxls import conditions, hessian, initial_step, methods, plot
 from jaxls._adapter.state import LineSearchInfo, ScaleByLineSearchState
 from jaxls._adapter.transform import scale_by_line_search
 from jaxls._driver.line_search import line_search, scalar_search
 from jaxls._driver.result import LineSearchResult, Trace
+from jaxls._methods.minimize import minimize
+from jaxls._methods.optimizer import LBFGSState, lbfgs
+from jaxls._methods.result import History, MinimizeResult, MinimizeStatus
 from jaxls._searches.backtracking import Backtracking
 from jaxls._searches.base import BaseSearch
 from jaxls._searches.bisection import Bisection
@@ -24,8 +27,12 @@ __all__ = [
     "CstepResult",
     "Goldstein",
     "HagerZhang",
+    "History",
+    "LBFGSState",
     "LineSearchInfo",
     "LineSearchResult",
+    "MinimizeResult",
+    "MinimizeStatus",
     "MoreThuente",
     "Point",
     "ScaleByLineSearchState",
@@ -38,7 +45,11 @@ __all__ = [
     "cstep",
     "hessian",
     "initial_step",
+    "lbfgs",
     "line_search",
+    "methods",
+    "minimize",
+    "plot",
     "scalar_search",
     "scale_by_line_search",
 ]

@@ -1,0 +1,55 @@
+"""BFGS with a dense matrix."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxls._methods import vectors
+from jaxls._methods.base import Lesson, Move, Place
+from jaxls._methods.dense import DenseMethod
+from jaxls._methods.vectors import Vector
+from jaxls._searches.interpolation import divide
+
+
+class BFGS(DenseMethod):
+    """Searches along −H·g, where H learns the inverse Hessian from each step.
+
+    H ← (I − ρ·s·yᵀ)·H·(I − ρ·y·sᵀ) + ρ·s·sᵀ, where s is the step, y the change in the
+    gradient, and ρ = 1 / s·y. A step with s·y ≤ 0 is skipped. The first H is scaled by
+    s·y / y·H·y, and so is a later one that proves too small, which the update would be
+    slow to mend. The step's values correct y for the change in curvature along it.
+
+    Nocedal and Wright, "Numerical Optimization", 2006, section 6.1.
+
+    Attributes:
+        max_size: It refuses more real parameters than this: 10,000.
+    """
+
+    def _begin(self, x: Vector) -> Array:
+        super()._begin(x)
+        return jnp.eye(vectors.size(x), dtype=vectors.zero(x).dtype)
+
+    def _learn(self, memory: Array, move: Move, lesson: Lesson) -> Array:
+        s, y, metric = (ravel_pytree(v)[0] for v in (move.s, move.y, lesson.metric))
+        y = move.bend() * y
+        sy = vectors.dot(s, y)
+        is_first = lesson.age == 0
+        # Any multiple of the metric serves as the first H. This one cannot overflow.
+        first = jnp.diag(divide(metric, vectors.largest(y)))
+        h = jnp.where(is_first, first, memory)
+
+        hy = _apply(h, y)
+        fit = divide(sy, vectors.dot(y, hy))
+        factor = jnp.where(is_first, fit, jnp.maximum(fit, 1))
+        u = divide(s, sy)
+        v = (1 + divide(factor, fit)) / 2 * s - factor * hy
+        updated = factor * h + (jnp.outer(u, v) + jnp.outer(v, u))
+        return jnp.where(lesson.is_curved, updated, memory)
+
+    def _direction(self, memory: Array, age: Array, place: Place) -> Vector:
+        grad, unflatten = ravel_pytree(place.grad)
+        return unflatten(-_apply(memory, grad))
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision="highest")
