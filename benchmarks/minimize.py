@@ -1,0 +1,177 @@
+"""Times `minimize` beside its peers, to the same gradient tolerance, in float32."""
+
+import argparse
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+import jaxls
+from benchmarks import objectives, timing
+from benchmarks.minimize_peers import OURS, PEERS, optax_loop, scipy_lbfgsb
+
+GTOL = 1e-4
+LANES, SCIPY_LANES = 10_000, 100  # SciPy solves a sample, one lane after another.
+SCIPY = "SciPy L-BFGS-B"
+MAX_DENSE = 1000  # Beyond this many parameters, dense BFGS is no contender.
+
+
+class Work(NamedTuple):
+    loss: Any  # (x, *data) -> value
+    x0: Any
+    data: tuple  # With a leading axis of lanes, if there is any.
+    max_steps: int
+
+    def over_lanes(self, fun):
+        return jax.vmap(fun, (None, *[0] * len(self.data))) if self.data else fun
+
+
+def curve_fits():
+    """a·exp(−b·t) + c through 32 noisy points."""
+    rng, t = np.random.default_rng(0), jnp.linspace(0, 4, 32)
+    a, b, c = rng.uniform([[[1]], [[0.5]], [[-1]]], [[[3]], [[2]], [[1]]], (3, LANES, 1))
+    ys = a * np.exp(-b * t) + c + 0.05 * rng.normal(size=(LANES, 32))
+
+    def loss(p, y):
+        return jnp.mean((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    return Work(loss, jnp.array([1.0, 1.0, 0.0]), (jnp.asarray(ys, jnp.float32),), 100)
+
+
+def small_regressions():
+    """Ridge logistic regression of 50 samples on 8 features."""
+    rng = np.random.default_rng(0)
+    xs, truth = rng.normal(size=(LANES, 50, 8)), rng.normal(size=(LANES, 8, 1))
+    signs = np.sign((xs @ truth)[..., 0] + rng.logistic(size=(LANES, 50)))
+
+    def loss(w, x, sign):
+        return jnp.mean(jax.nn.softplus(-sign * (x @ w))) + 5e-3 * jnp.sum(w**2)
+
+    data = tuple(jnp.asarray(x, jnp.float32) for x in (xs, signs))
+    return Work(loss, jnp.zeros(8), data, 100)
+
+
+def digits(hidden):
+    loss, params = objectives.digits_model(hidden)
+    x0, unflatten = ravel_pytree(params)
+    return Work(lambda x: loss(unflatten(x)), x0, (), 2000)
+
+
+WORKS = {
+    "curves": ("10,000 curve fits", curve_fits),
+    "regressions": ("10,000 logistic regressions", small_regressions),
+    "logistic": ("Logistic regression on the digits", lambda: digits([])),
+    "network": ("A network on the digits", lambda: digits([32])),
+}
+
+
+def jitted_program(work, solver):
+    def solve(x0, *data):
+        return solver(lambda x: work.loss(x, *data), x0, GTOL, work.max_steps)
+
+    return timing.compiled(work.over_lanes(solve), work.x0, *work.data)
+
+
+def scipy_program(work):
+    value_and_grad = jax.jit(jax.value_and_grad(work.loss))
+
+    def solve(*data):
+        def evaluate(x):
+            return value_and_grad(x, *data)
+
+        return scipy_lbfgsb(evaluate, np.asarray(work.x0), GTOL, work.max_steps)
+
+    if not work.data:
+        return timing.Program(solve)
+    lanes = list(zip(*(column[:SCIPY_LANES] for column in work.data), strict=True))
+    return timing.Program(lambda: np.stack([solve(*lane) for lane in lanes]))
+
+
+def count_solved(work, xs):
+    """The lanes within the tolerance, by a fresh evaluation, and the lanes in all."""
+    grad = jax.grad(work.loss)
+    data = (column[: len(xs)] for column in work.data)
+    grads = jax.jit(jax.vmap(grad) if work.data else grad)(xs, *data)
+    # A solver's own gradient is fused differently, and so rounded differently.
+    is_solved = np.max(np.abs(grads), axis=-1) <= 1.01 * GTOL
+    return is_solved.sum(), is_solved.size
+
+
+def time_to_tolerance(title, work):
+    solvers = {
+        name: solver
+        for name, solver in (OURS | PEERS).items()
+        if work.x0.size <= MAX_DENSE or not name.endswith(" BFGS")
+    }
+    programs = {name: jitted_program(work, solver) for name, solver in solvers.items()}
+    programs[SCIPY] = scipy_program(work)
+    times, outputs = timing.race(programs)
+
+    counts = {name: count_solved(work, xs) for name, xs in outputs.items()}
+    lanes = LANES if work.data else 1
+    costs = {
+        name: times[name] * lanes / solved if solved else np.inf
+        for name, (solved, _) in counts.items()
+    }
+    best_peer = min(cost for name, cost in costs.items() if name not in OURS)
+    timing.print_header(title, "Solved", "ms", "Against the fastest peer", "Compile, s")
+    for name, (solved, tried) in counts.items():
+        timing.print_row(
+            name,
+            f"{solved / tried:.1%}",
+            f"{1e3 * costs[name]:,.0f}",
+            f"{best_peer / costs[name]:.2f}×",
+            programs[name].compile_seconds,
+        )
+
+
+def time_a_step(size=10**6, steps=30):
+    x0 = jax.random.normal(jax.random.key(0), (size,))
+    solvers = {
+        "jaxls.minimize": OURS["jaxls.minimize"],
+        "jaxls.lbfgs": optax_loop(jaxls.lbfgs()),
+        "optax.lbfgs": optax_loop(optax.lbfgs()),
+    }
+    programs = {
+        name: timing.compiled(
+            functools.partial(solver, objectives.rosenbrock, gtol=0, max_steps=steps), x0
+        )
+        for name, solver in solvers.items()
+    }
+    times, outputs = timing.race(programs)
+    timing.print_header(
+        f"Rosenbrock, {size:,} parameters",
+        "ms a step",
+        "Against optax",
+        "Temporary parameter vectors",
+        f"Value after {steps} steps",
+    )
+    for name, program in programs.items():
+        timing.print_row(
+            name,
+            1e3 * times[name] / steps,
+            f"{times['optax.lbfgs'] / times[name]:.2f}×",
+            program.temp_bytes / x0.nbytes,
+            float(objectives.rosenbrock(outputs[name])),
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    choices = [*WORKS, "step"]
+    parser.add_argument("--only", nargs="+", choices=choices, default=choices)
+    chosen = parser.parse_args().only
+    timing.print_versions("optax", "jaxopt", "optimistix", "scipy")
+    for name, (title, build) in WORKS.items():
+        if name in chosen:
+            time_to_tolerance(title, build())
+    if "step" in chosen:
+        time_a_step()
+
+
+if __name__ == "__main__":
+    main()
