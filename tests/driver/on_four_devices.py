@@ -20,7 +20,7 @@ RNG = np.random.default_rng(0)
 PARAMS = {"w": RNG.normal(size=16), "small": RNG.normal(size=4), "bias": np.array(0.3)}
 DATA = RNG.normal(size=(32, 16))
 SPECS = ({"w": P("params"), "small": P("params"), "bias": P()}, P("rows", "params"))
-LANES = DATA.reshape(8, 4, 16) * np.logspace(-1, 1, 8)[:, None, None]
+LANES = np.stack([DATA * 2.0**power for power in (0, 1, 2, 3, -1, -2, -3, -4)])
 TIGHT = jaxls.MoreThuente(c2=0.01, max_evals=12)
 
 
@@ -76,18 +76,37 @@ def train(opt, fun, params, data, state):
 
 
 DESCENT = optax.chain(optax.sgd(1.0), jaxls.scale_by_line_search(TIGHT))
+LBFGS = jaxls.lbfgs(memory_size=3)
 
 
 def descend(fun, params, data):
     return train(DESCENT, fun, params, data, DESCENT.init(params))
 
 
-every_job = pytest.mark.parametrize("job", [search, gradient, descend])
+def lbfgs(fun, params, data):
+    return train(LBFGS, fun, params, data, LBFGS.init(params))
+
+
+def minimize(fun, params, data):
+    result = jaxls.minimize(fun, params, args=(data,), max_steps=5)
+    return result.params, (result.value, result.num_evals)
+
+
+every_job = pytest.mark.parametrize("job", [search, gradient, descend, lbfgs, minimize])
 
 
 @functools.cache
+def compiled(job):
+    return jax.jit(functools.partial(job, loss))
+
+
 def on_one_device(job):
-    return jax.jit(functools.partial(job, loss))(PARAMS, DATA)
+    return compiled(job)(PARAMS, DATA)
+
+
+def lane_by_lane(job):
+    results = [compiled(job)(PARAMS, data) for data in LANES]
+    return jax.tree.map(lambda *lanes: np.stack(lanes), *results)
 
 
 @every_job
@@ -107,8 +126,8 @@ def test_parameters_and_data_under_named_sharding(job, mode):
         assert moves_shards not in text
 
 
-@every_job
-def test_one_objective_with_collectives_under_shard_map(job):
+@pytest.mark.parametrize("job", [search, gradient, descend])
+def test_parameters_and_data_under_shard_map(job):
     fun = functools.partial(
         loss,
         over_params=lambda x: jax.lax.psum(x, "params"),
@@ -123,22 +142,40 @@ def test_one_objective_with_collectives_under_shard_map(job):
     assert_close(jax.jit(mapped)(PARAMS, DATA), on_one_device(job))
 
 
+@pytest.mark.parametrize("job", [lbfgs, minimize])
+def test_data_under_shard_map(job):
+    fun = functools.partial(loss, over_rows=lambda x: jax.lax.pmean(x, "rows"))
+    mapped = jax.shard_map(
+        functools.partial(job, fun),
+        mesh=grid(),
+        in_specs=(P(), P("rows")),
+        out_specs=P(),
+    )
+    assert_close(jax.jit(mapped)(PARAMS, DATA), on_one_device(job))
+
+
 def over_lanes(fun, in_specs=P("lanes")):
     return jax.shard_map(fun, mesh=row(), in_specs=in_specs, out_specs=P("lanes"))
 
 
-def test_lanes_of_updates_under_shard_map():
+@pytest.mark.parametrize(("job", "opt"), [(descend, DESCENT), (lbfgs, LBFGS)])
+def test_lanes_of_updates_under_shard_map(job, opt):
     params = jax.tree.map(lambda x: np.stack([x] * len(LANES)), PARAMS)
-    arguments = params, LANES, jax.vmap(DESCENT.init)(params)
-    lanes = jax.vmap(functools.partial(train, DESCENT, loss))
-    assert_close(jax.jit(over_lanes(lanes))(*arguments), jax.jit(lanes)(*arguments))
+    lanes = over_lanes(jax.vmap(functools.partial(train, opt, loss)))
+    found = jax.jit(lanes)(params, LANES, jax.vmap(opt.init)(params))
+    assert_close(found, lane_by_lane(job))
+
+
+def test_lanes_of_minimize_under_shard_map():
+    lanes = over_lanes(jax.vmap(functools.partial(minimize, loss, PARAMS)))
+    assert_close(jax.jit(lanes)(LANES), lane_by_lane(minimize))
 
 
 def test_lanes_of_gradients_on_an_explicit_mesh():
     lanes = jax.jit(jax.vmap(functools.partial(gradient, loss), (None, 0)))
     with jax.set_mesh(row(AxisType.Explicit)):
         found = lanes(*jax.device_put((PARAMS, LANES), (P(), P("lanes"))))
-    assert_close(found, lanes(PARAMS, LANES))
+    assert_close(found, lane_by_lane(gradient))
     assert found[0]["w"].sharding.shard_shape((8, 16)) == (2, 16)
 
 
@@ -151,13 +188,17 @@ def test_lanes_under_shard_map_that_share_their_start_and_a_weight():
         result = jaxls.scalar_search(phi, search, initial_step=30.0, has_aux=True)
         return result.step_size + result.value + result.aux
 
-    def with_gradient(lanes):
-        return jax.jit(jax.value_and_grad(lambda *x: lanes(*x).sum(), (0, 1)))
-
     # The first device's lanes go uphill: it must join collectives without a trial.
     centres = np.array([-1.0, -2.0, 0.1, 0.5, 1.3, 3.0, 8.0, 20.0])
     lanes = jax.vmap(outcome, (None, 0))
+    mapped = over_lanes(lanes, (P(), P("lanes")))
     # JAX's rule for `shard_map` keeps its own trace alive here, which counts as a leak.
     with jax.check_tracer_leaks(False):
-        found = with_gradient(over_lanes(lanes, (P(), P("lanes"))))(0.7, centres)
-    assert_close(found, with_gradient(lanes)(0.7, centres))
+        found = jax.jit(jax.grad(lambda *x: mapped(*x).sum(), (0, 1)))(0.7, centres)
+
+    alone, h = jax.jit(lanes), 1e-6
+    by_weight = np.sum(alone(0.7 + h, centres) - alone(0.7 - h, centres)) / (2 * h)
+    by_centre = (alone(0.7, centres + h) - alone(0.7, centres - h)) / (2 * h)
+    chex.assert_trees_all_close(
+        jax.device_get(found), (by_weight, by_centre), rtol=1e-5
+    )

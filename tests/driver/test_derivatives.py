@@ -1,3 +1,7 @@
+"""Derivatives against central differences and closed forms."""
+
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +13,9 @@ from numpy.testing import assert_allclose
 import jaxls
 from jaxls import Status
 from tests.family import every_search
+
+# Its steps depend on the values, and it compiles in half the time of `MoreThuente`.
+LIGHT = jaxls.Backtracking(c1=0.4, interpolate=True, max_evals=12)
 
 
 def central_differences(fun, x, h=1e-6):
@@ -75,16 +82,20 @@ def test_every_result_has_the_derivative_of_finite_differences(cls):
     uphill = inputs(1.0) | {"direction": jnp.array([1.0, 0.6])}
     # Too short, too long, NaN at first, stopped by the bound, and no trial at all.
     cases = [inputs(0.013), inputs(1.97), inputs(770.0), inputs(1.0, 0.05), uphill]
-    both = jax.jit(jax.jacrev(outputs, has_aux=True))
-    primal = jax.jit(lambda flat: outputs(flat)[0])
-    statuses = []
-    for case in cases:
-        flat = ravel_pytree(case)[0]
-        jacobian, status = both(flat)
-        assert_matches(jacobian, primal, flat)
-        statuses.append(int(status))
+    nan_lanes = [inputs(1.0) | {name: np.nan} for name in ("weight", "closed_over")]
+    nan_lanes.append(inputs(1.0) | {"direction": jnp.array([np.nan, -1.0])})
+    lanes = np.stack([ravel_pytree(case)[0] for case in cases + nan_lanes])
+
+    def shifted(shift):
+        """All lanes share the shift, so a NaN in one would reach all derivatives."""
+        floats, statuses = jax.vmap(lambda lane: outputs(lane + shift))(lanes)
+        return floats[: len(cases)], statuses
+
+    zero = np.zeros(lanes.shape[1])
+    jacobian, statuses = jax.jit(jax.jacrev(shifted, has_aux=True))(zero)
+    assert_matches(jacobian, jax.jit(lambda shift: shifted(shift)[0]), zero)
     bounded = Status.CONVERGED if cls is jaxls.Backtracking else Status.AT_MAX_STEP
-    assert statuses == [Status.CONVERGED] * 3 + [bounded, Status.NOT_DESCENT]
+    assert statuses.tolist() == [1, 1, 1, bounded, Status.NOT_DESCENT, 8, 8, 8]
 
 
 def step_for(z, search=jaxls.MoreThuente(c2=0.1, max_evals=12), **options):
@@ -98,20 +109,24 @@ def step_for(z, search=jaxls.MoreThuente(c2=0.1, max_evals=12), **options):
 Z = np.array([1.0, 0.8])
 
 
-@pytest.mark.parametrize(
-    "search", [jaxls.MoreThuente(c2=0.1, max_evals=12), jaxls.Bisection()]
-)
-def test_hessian(search):
+@pytest.fixture
+def quickly():
+    """Leak checking doubles a replay's time. The Hessians in a scan run with it."""
+    with jax.check_tracer_leaks(False):
+        yield
+
+
+def test_hessian(quickly):
     def loss(z):
-        result = step_for(z, search)
+        result = step_for(z)
         return result.step_size + result.value
 
     assert_matches(jax.jit(jax.hessian(loss))(Z), jax.jit(jax.grad(loss)), Z)
 
 
-def test_reverse_mode_twice():
+def test_reverse_mode_twice(quickly):
     def step(weight):
-        return step_for((1.0, weight)).step_size
+        return step_for((1.0, weight), LIGHT).step_size
 
     first = jax.jit(jax.grad(step))
     assert_matches(
@@ -119,14 +134,13 @@ def test_reverse_mode_twice():
     )
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_the_trace_has_derivatives_too(mode):
+def test_the_trace_has_derivatives_too(quickly):
     @jax.jit
     def trials(z):
         return jnp.nan_to_num(jnp.stack(step_for(z, trace=True).trace))
 
     assert np.count_nonzero(trials(Z)[0]) >= 3
-    assert_matches(jax.jit(mode(trials))(Z), trials, Z)
+    assert_matches(jax.jit(jax.jacrev(trials))(Z), trials, Z)
 
 
 def test_a_search_that_ran_out_of_trials():
@@ -149,25 +163,43 @@ def test_differentiate_false_holds_the_step():
     assert_allclose(derivative[2], jax.grad(at_fixed_step)(Z))
 
 
-def test_bisection_differentiates_the_root():
-    def step(a):
-        search = jaxls.Bisection(tol=1e-3)
-        return jaxls.scalar_search(lambda t: jnp.exp(t) - a * t, search).step_size
+def test_bisection_differentiates_its_root_twice_inside_a_scan():
+    def two_steps(a):
+        def turn(x, _):
+            search = jaxls.Bisection(tol=1e-4, max_evals=20)
+            result = jaxls.scalar_search(lambda t: jnp.exp(t) - a * x * t, search)
+            return x + result.step_size, None
 
-    assert_allclose(jax.jit(jax.grad(step))(5.0), 1 / 5.0, rtol=1e-6)  # t = log a
+        return jax.lax.scan(turn, 1.0, length=2)[0]
+
+    def closed_form(a):
+        x = 1 + jnp.log(a)
+        return x + jnp.log(a * x)
+
+    def both_orders(fun):
+        return jax.jit(lambda a: jax.jvp(jax.grad(fun), (a,), (1.0,)))(3.0)
+
+    assert_allclose(both_orders(two_steps), both_orders(closed_form), rtol=1e-6)
 
 
-@pytest.mark.parametrize("search", [jaxls.MoreThuente(c2=0.1), jaxls.Bisection()])
-def test_a_nan_lane_poisons_no_shared_gradient(search):
+def test_a_tolerance_has_a_derivative_without_jit():
+    def step(shrink):
+        search = jaxls.Backtracking(shrink=shrink)
+        result = jaxls.scalar_search(lambda t: (t - 1) ** 2, search, initial_step=9.0)
+        return result.step_size
+
+    assert_allclose(jax.value_and_grad(step)(0.5), [9 * 0.5**3, 27 * 0.5**2])
+
+
+def test_an_objective_that_has_only_a_reverse_rule():
+    cosh = jax.custom_vjp(lambda x: jnp.cosh(x))
+    cosh.defvjp(lambda x: (jnp.cosh(x), jnp.sinh(x)), lambda sinh, g: (sinh * g,))
+
     @jax.jit
-    @jax.grad
-    def total(weight, scales):
-        results = jax.vmap(lambda s: step_for((s, weight), search))(scales)
-        return jnp.sum(jnp.where(results.success, results.value + results.step_size, 0))
+    def value(x):
+        return jaxls.line_search(cosh, x[0], -1.0, LIGHT, initial_step=7.0).value
 
-    one_good = total(0.8, jnp.array([1.0, -1.0, jnp.nan]))
-    assert one_good != 0
-    assert_allclose(one_good, total(0.8, jnp.ones(3)) / 3)
+    assert_matches(jax.jit(jax.grad(value))(Z), value, Z)
 
 
 def test_integers_and_keys_in_args_and_closures():
@@ -176,8 +208,9 @@ def test_integers_and_keys_in_args_and_closures():
             noise = jax.random.normal(key, (3,)) + jax.random.normal(other_key, (3,))
             return weight * jnp.cosh(x - 3 - 0.1 * noise[index] * noise[other_index])
 
-        search = jaxls.MoreThuente(c2=0.01)
-        return jaxls.line_search(fun, 0.0, weight, search, args=(key, index)).step_size
+        return jaxls.line_search(
+            fun, 0.0, weight, LIGHT, initial_step=9.0, args=(key, index)
+        ).step_size
 
     indices, keys = jnp.arange(3), jax.random.split(jax.random.key(0), 3)
     steps = jax.jit(lambda w: jax.vmap(step, (None, 0, 0))(w[0], indices, keys))
@@ -190,15 +223,14 @@ def test_complex_parameters():
     def value(z):
         x = jnp.array([1 + 2j, -1j]) * jax.lax.complex(z[0], z[1])
         fun = lambda x: jnp.sum(jnp.abs(x - 1j) ** 4)  # noqa: E731
-        return jaxls.line_search(fun, x, -jnp.conj(jax.grad(fun)(x))).step_size
+        return jaxls.line_search(fun, x, -jnp.conj(jax.grad(fun)(x)), LIGHT).value
 
     assert_matches(jax.jit(jax.grad(value))(Z), value, Z)
 
 
-def unrolled_loss(z):
+def unrolled_loss(search, z):
     """The loss after three line-searched updates in a `scan`."""
-    rule = jaxls.initial_step.slope_ratio()
-    search = jaxls.MoreThuente(c2=0.3, max_evals=8)
+    rule = jaxls.initial_step.slope_ratio(fallback=0.9)
     opt = optax.chain(
         optax.scale(-1.0), jaxls.scale_by_line_search(search, initial_step=rule)
     )
@@ -219,18 +251,47 @@ def unrolled_loss(z):
     return loss(x) + x[0]
 
 
-def test_the_adapter_in_a_scan_under_vmap_in_both_orders():
-    batch = np.stack([Z, 1.1 * Z])
-    expected = [central_differences(jax.jit(unrolled_loss), z) for z in batch]
-    inside = jax.jit(jax.vmap(jax.jacfwd(unrolled_loss)))(batch)
-    outside = jax.jit(jax.grad(lambda zs: jax.vmap(unrolled_loss)(zs).sum()))(batch)
-    assert_allclose(inside, expected, rtol=1e-5)
-    assert_allclose(outside, expected, rtol=1e-5)
+BATCH = np.stack([Z, 1.1 * Z])
 
 
-def test_the_adapters_hessian_in_a_scan():
-    hessian = jax.jit(jax.hessian(unrolled_loss))(Z)
-    assert_matches(hessian, jax.jit(jax.grad(unrolled_loss)), Z)
+@every_search
+def test_forward_mode_through_updates_in_a_scan_under_vmap(cls):
+    loss = functools.partial(unrolled_loss, cls(max_evals=40))
+    along = np.array([0.6, -0.8])
+    both = jax.jit(jax.vmap(lambda z: jax.jvp(loss, (z,), (along,))))
+    assert_matches(
+        both(BATCH)[1][:, None], lambda s: both(BATCH + s * along)[0], np.zeros(1)
+    )
+
+
+def test_reverse_mode_through_a_vmap_of_updates_in_a_scan():
+    losses = jax.vmap(functools.partial(unrolled_loss, LIGHT))
+    both = jax.jit(jax.value_and_grad(lambda z: losses(z.reshape(2, 2)).sum()))
+    assert_matches(both(BATCH.ravel())[1], lambda z: both(z)[0], BATCH.ravel())
+
+
+def test_the_hessian_through_updates_in_a_scan():
+    gradient = jax.grad(functools.partial(unrolled_loss, LIGHT))
+    both = jax.jit(jax.jacfwd(lambda z: (gradient(z),) * 2, has_aux=True))
+    assert_matches(both(Z)[0], lambda z: both(z)[1], Z)
+
+
+def test_a_gradient_evaluates_in_proportion_to_the_trials_made():
+    calls = []
+
+    def phi(t, centre):
+        jax.debug.callback(lambda: calls.append(None))
+        return (t - centre) ** 2
+
+    def step(centre):
+        search = jaxls.Backtracking(max_evals=100)
+        result = jaxls.scalar_search(phi, search, initial_step=4.0, args=(centre,))
+        return result.value, result.num_evals
+
+    _, trials = jax.jit(jax.grad(step, has_aux=True))(0.9)
+    jax.effects_barrier()
+    assert trials == 3
+    assert trials < len(calls) <= 2 * trials + 5
 
 
 def test_a_gradient_stores_no_parameters_for_each_trial():
@@ -238,7 +299,7 @@ def test_a_gradient_stores_no_parameters_for_each_trial():
 
     def memory(max_evals):
         def value(x):
-            search = jaxls.MoreThuente(max_evals=max_evals)
+            search = jaxls.Backtracking(max_evals=max_evals, interpolate=True)
             return jaxls.line_search(
                 lambda x: jnp.sum(jnp.cosh(x)), x, -x, search
             ).value
