@@ -10,7 +10,7 @@ from jax import Array
 from jaxls._driver import lanes, loop, replay, trees
 from jaxls._driver.autodiff import Leaves, Rebuild, constant, gate, with_rule
 from jaxls._driver.loop import Line
-from jaxls._driver.objective import evaluate
+from jaxls._driver.objective import evaluate, without_aux
 from jaxls._driver.result import LineSearchResult
 from jaxls._searches.bisection import Bisection
 from jaxls._searches.interpolation import divide
@@ -49,7 +49,7 @@ def _rerun(
     is_finite = trees.all_finite((start.value, start.grad), like=start.value)
     start = gate(is_finite, line_if(is_finite).start())
     line = at(x)._replace(value=start.value, grad=start.grad)
-    record = replay.Record(line, tape, result.step_size, result.num_evals)
+    record = replay.Record(_bare(line), tape, result.step_size, result.num_evals)
 
     def follow() -> tuple[Array, Point | None]:
         trials = replay.replayed_trials(record, not differentiate) if trace else None
@@ -59,7 +59,7 @@ def _rerun(
             return replay.chosen_step(record), trials
         is_root = result.success
         failed = record._replace(num_trials=jnp.where(is_root, 0, result.num_evals))
-        root = _root_of_slope(line_if(is_root), result.step_size, is_root)
+        root = _root_of_slope(_bare(line_if(is_root)), result.step_size, is_root)
         return jnp.where(is_root, root, replay.chosen_step(failed)), trials
 
     # Reverse mode strips the `custom_jvp` rules from the body of a `scan`, which would
@@ -80,6 +80,14 @@ def _rerun(
     if trials is not None:
         result = result._replace(trace=loop.as_trace(trials, result.num_evals))
     return result
+
+
+def _bare(line: Line) -> Line:
+    """The line with only what the step depends on.
+
+    Under a `vmap` over anything else the step is not batched, so its rule may not be.
+    """
+    return line._replace(objective=without_aux(line.objective, line.params))
 
 
 def _root_of_slope(line: Line, step: Array, is_root: Array) -> Array:

@@ -1,10 +1,12 @@
 """The user's function, traced once, with all that it closes over made explicit."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr_consts
 
 from jaxls._driver import checks, lanes
 from jaxls._driver.trees import PyTree
@@ -63,3 +65,16 @@ def close_over(
         return jax.tree.unflatten(structure, outputs)
 
     return jax.tree_util.Partial(call, list(traced.consts)), shapes
+
+
+def without_aux(objective: Objective, params: PyTree) -> Objective:
+    """The objective less its auxiliary data, and the inputs that only they need."""
+    traced = jax.make_jaxpr(lambda params: objective(params)[0])(params)
+    must_stay = [False] * len(traced.consts) + [True] * len(traced.in_avals)
+    jaxpr, is_used, _ = dce_jaxpr_consts(traced.jaxpr, [True], must_stay)
+
+    def call(constants: list[Any], params: PyTree) -> tuple[Array, None]:
+        (value,) = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(params))
+        return value, None
+
+    return jax.tree_util.Partial(call, list(itertools.compress(traced.consts, is_used)))

@@ -53,7 +53,7 @@ def _gradient_jvp(both: Rebuild, y: Leaves, dy: Leaves) -> tuple[Leaves, Leaves]
 
     def gradient(y: Leaves) -> Leaves:
         at, x = both(y)
-        return jax.grad(lambda x: _replay(at, x)[0])(x)
+        return _if_moved(at(x), jax.grad(lambda x: _replay(at, x)[0])(x))
 
     return jax.jvp(gradient, (y,), (dy,))
 
@@ -84,7 +84,12 @@ def _walk_back(at: Rebuild, x: Leaves) -> Leaves:
     _, d_state, d_x = lanes.while_any(lambda carry: carry[0] >= 0, turn, carry)
 
     (more,) = jax.vjp(lambda x: partition_floats(_first_state(at, x))[0], x)[1](d_state)
-    return [jnp.where(record.step == 0, 0, leaf) for leaf in trees.add(d_x, more)]
+    return _if_moved(record, trees.add(d_x, more))
+
+
+def _if_moved(record: Record, gradient: Leaves) -> Leaves:
+    """Zeros at step 0. It also batches all leaves alike, as a `custom_jvp` needs."""
+    return [jnp.where(record.step == 0, 0, leaf) for leaf in gradient]
 
 
 def _replay(at: Rebuild, x: Leaves, hold_steps: bool = False) -> tuple[Array, Point]:

@@ -56,9 +56,11 @@ def test_every_result_has_the_derivative_of_finite_differences(cls):
         def fun(x, weight):
             return z["closed_over"] * barrier(x, weight), x[0] * weight
 
-        (value, _), grad = jax.value_and_grad(fun, has_aux=True)(
-            z["params"], z["weight"]
-        )
+        # The test's own evaluation of the start must not be what spreads a NaN.
+        safe = unravel(jnp.nan_to_num(flat))
+        value, grad = jax.value_and_grad(
+            lambda x: safe["closed_over"] * barrier(x, safe["weight"])
+        )(safe["params"])
         result = jaxls.line_search(
             fun,
             z["params"],
@@ -82,7 +84,8 @@ def test_every_result_has_the_derivative_of_finite_differences(cls):
     uphill = inputs(1.0) | {"direction": jnp.array([1.0, 0.6])}
     # Too short, too long, NaN at first, stopped by the bound, and no trial at all.
     cases = [inputs(0.013), inputs(1.97), inputs(770.0), inputs(1.0, 0.05), uphill]
-    nan_lanes = [inputs(1.0) | {name: np.nan} for name in ("weight", "closed_over")]
+    nan_start = inputs(1.0) | {"offsets": jnp.full(3, np.nan)}
+    nan_lanes = [nan_start | {name: np.nan} for name in ("weight", "closed_over")]
     nan_lanes.append(inputs(1.0) | {"direction": jnp.array([np.nan, -1.0])})
     lanes = np.stack([ravel_pytree(case)[0] for case in cases + nan_lanes])
 
@@ -122,6 +125,35 @@ def test_hessian(quickly):
         return result.step_size + result.value
 
     assert_matches(jax.jit(jax.hessian(loss))(Z), jax.jit(jax.grad(loss)), Z)
+
+
+def test_the_hessian_of_a_vmap_with_a_nan_lane(quickly):
+    @jax.grad
+    def gradient(z):
+        search = jaxls.Goldstein(max_evals=12)  # Its step ignores most inputs.
+        lanes = jax.vmap(lambda shift: step_for((z[0] + shift, z[1]), search))
+        results = lanes(np.array([0, np.nan, -3]))
+        return jnp.where(results.success, results.value + results.step_size, 0).sum()
+
+    both = jax.jit(jax.jacfwd(lambda z: (gradient(z),) * 2, has_aux=True))
+    assert_matches(both(Z)[0], lambda z: both(z)[1], Z)
+
+
+def test_a_vmap_over_an_input_that_only_aux_reads():
+    @jax.jit
+    def lanes(z):
+        def search(scale):
+            result = jaxls.scalar_search(
+                lambda t: (jnp.cosh(t - z[0]), scale * t),
+                LIGHT,
+                initial_step=9.0,
+                has_aux=True,
+            )
+            return result.step_size, result.aux
+
+        return jnp.stack(jax.vmap(search)(z[1] * np.arange(3.0)))
+
+    assert_matches(jax.jit(jax.jacrev(lanes))(Z), lanes, Z)
 
 
 def test_reverse_mode_twice(quickly):
