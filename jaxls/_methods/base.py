@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._driver import trees
 from jaxls._methods import vectors
 from jaxls._methods.vectors import Vector
 from jaxls._searches.interpolation import divide
@@ -30,36 +31,58 @@ class Place(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A step, from which a method may learn."""
+    """A search that has ended, from which a method may learn."""
 
-    s: Vector  # The change in the parameters.
-    y: Vector  # The change in the gradient.
-    grad: Vector  # The gradient after it.
+    direction: Vector
     start: Point
     end: Point
+    start_grad: Vector
+    end_grad: Vector
 
-    def bend(self) -> Array:
-        """The curvature at the end of the step over its mean, by the cubic fit.
+    def curvature(self) -> Array:
+        """The mean of φ″ over the step. It is 0 for no step."""
+        mean = divide(self.end.slope - self.start.slope, self.end.step)
+        return mean.astype(vectors.zero(self.direction).dtype)
 
-        A pair (s, y) holds the mean, which lags where the curvature changes. Zhang,
-        Deng and Chen, J. Optim. Theory Appl. 102, 1999.
+    def inverse_curvature(self) -> Array:
+        """s·s / s·y, where s is the step and y the change in the gradient."""
+        return divide(vectors.dot(self.direction, self.direction), self.curvature())
+
+    def secant(self) -> "Secant":
+        """What the move says of the Hessian at its end.
+
+        The change in the gradient gives the mean over the step, which lags where the
+        curvature changes. So it is scaled to φ″ at the end of the cubic through both
+        points. Zhang, Deng and Chen, J. Optim. Theory Appl. 102, 1999.
         """
-        start, end = self.start, self.end
+        start, end, curvature = self.start, self.end, self.curvature()
         decrease = start.value - end.value
         excess = 2 * decrease + end.step * (start.slope + end.slope)
-        ratio = 1 + 3 * divide(excess, end.step * (end.slope - start.slope))
+        bend = 1 + 3 * divide(excess, end.step * (end.slope - start.slope))
         is_clear = decrease > CLEAR_CHANGE * eps(decrease) * jnp.abs(start.value)
-        ratio = jnp.where(is_clear, jnp.clip(ratio, 1 / MAX_BEND, MAX_BEND), 1)
-        return ratio.astype(vectors.zero(self.s).dtype)
+        bend = jnp.where(is_clear, jnp.clip(bend, 1 / MAX_BEND, MAX_BEND), 1)
+        factor = divide(bend, end.step).astype(curvature.dtype)
+        y = trees.displacement(factor, vectors.subtract(self.end_grad, self.start_grad))
+        return Secant(self.direction, y, bend.astype(factor.dtype) * curvature, factor)
+
+
+class Secant(NamedTuple):
+    """A pair for which Hessian·s ≈ y."""
+
+    s: Vector
+    y: Vector
+    sy: Array
+    factor: Array  # y is this times the change in the gradient.
 
 
 class Lesson(NamedTuple):
-    """How a method is to take a move."""
+    """How a method is to take a move. If no flag is set, the search is still running."""
 
-    counts: Array  # If false, the memory must stay as it is.
-    is_curved: Array  # Whether it counts and s·y > 0.
-    age: Array  # The curved moves since the last restart. At 0 the memory is void.
-    metric: Vector  # The shape of the diagonal matrix with which that restart began.
+    succeeded: Array
+    is_curved: Array  # Whether it succeeded, with s·y > 0.
+    failed: Array
+    age: Array  # The curved moves since the last restart, before this one.
+    metric: Vector  # The diagonal matrix with which a restart begins, up to a factor.
 
 
 class Method(Settings, abc.ABC):
@@ -77,9 +100,9 @@ class Method(Settings, abc.ABC):
         return memory
 
     @abc.abstractmethod
-    def _direction(self, memory: Any, age: Array, place: Place) -> Vector:
+    def _direction(self, memory: Any, place: Place) -> Vector:
         """The next direction."""
 
-    def _first_trial(self, memory: Any, scale: Array) -> Array:
-        """The step to try along it. `scale` is the inverse of the last curvature."""
-        return jnp.ones_like(scale)
+    def _first_trial(self, memory: Any) -> Array | float:
+        """The step to try along it."""
+        return 1.0

@@ -30,26 +30,17 @@ class BFGS(DenseMethod):
         return jnp.eye(vectors.size(x), dtype=vectors.zero(x).dtype)
 
     def _learn(self, memory: Array, move: Move, lesson: Lesson) -> Array:
-        s, y, metric = (ravel_pytree(v)[0] for v in (move.s, move.y, lesson.metric))
-        y = move.bend() * y
-        sy = vectors.dot(s, y)
-        is_first = lesson.age == 0
-        # Any multiple of the metric serves as the first H. This one cannot overflow.
-        first = jnp.diag(divide(metric, vectors.largest(y)))
-        h = jnp.where(is_first, first, memory)
+        secant = move.secant()
+        s, y, metric = (ravel_pytree(v)[0] for v in (secant.s, secant.y, lesson.metric))
+        y = divide(y, secant.sy)  # Now s·y = 1, and y·H·y cannot overflow.
+        hy = vectors.dots(memory, y)
+        fit = divide(divide(jnp.ones_like(secant.sy), vectors.dot(y, hy)), secant.sy)
+        factor = jnp.where(lesson.age == 0, fit, jnp.maximum(fit, 1))
+        v = divide(1 + divide(factor, fit), 2 * secant.sy) * s - factor * hy
+        updated = factor * memory + (jnp.outer(s, v) + jnp.outer(v, s))
+        kept = jnp.where(lesson.failed, jnp.diag(metric), memory)
+        return jnp.where(lesson.is_curved, updated, kept)
 
-        hy = _apply(h, y)
-        fit = divide(sy, vectors.dot(y, hy))
-        factor = jnp.where(is_first, fit, jnp.maximum(fit, 1))
-        u = divide(s, sy)
-        v = (1 + divide(factor, fit)) / 2 * s - factor * hy
-        updated = factor * h + (jnp.outer(u, v) + jnp.outer(v, u))
-        return jnp.where(lesson.is_curved, updated, memory)
-
-    def _direction(self, memory: Array, age: Array, place: Place) -> Vector:
+    def _direction(self, memory: Array, place: Place) -> Vector:
         grad, unflatten = ravel_pytree(place.grad)
-        return unflatten(-_apply(memory, grad))
-
-
-def _apply(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+        return unflatten(-vectors.dots(memory, grad))

@@ -21,7 +21,8 @@ MIN_DESCENT = 1e-3  # A direction must keep this share of the slope of −grad.
 
 class Heading(NamedTuple):
     direction: Vector
-    reach: Array  # −g·d / d·d: the best step along it, were the curvature 1.
+    scale: Array  # The inverse of the last curvature.
+    reach: Array  # −g·d / d·d: the best step along d, were the curvature 1.
 
 
 class ConjugateGradient(Method):
@@ -55,15 +56,13 @@ class ConjugateGradient(Method):
         settings.require(lambda x: x > 0, "restart > 0", restart=self.restart)
 
     def _begin(self, x: Vector) -> Heading:
-        return Heading(jax.tree.map(jnp.zeros_like, x), vectors.zero(x))
+        return Heading(jax.tree.map(jnp.zeros_like, x), *[vectors.zero(x)] * 2)
 
     def _learn(self, memory: Heading, move: Move, lesson: Lesson) -> Heading:
-        g, y = move.grad, move.y
-        last_g = vectors.subtract(g, y)
-        steepest = jax.tree.map(jnp.negative, g)
-        last_d = select(
-            lesson.age == 0, vectors.add_multiple(y, -1, g), memory.direction
-        )
+        g, last_g = move.end_grad, move.start_grad
+        y = vectors.subtract(g, last_g)
+        steepest, last_steepest = jax.tree.map(jnp.negative, (g, last_g))
+        last_d = select(lesson.age == 0, last_steepest, memory.direction)
         gg = dot(g, g)
         beta = self._beta(g, y, last_g, last_d)
 
@@ -74,7 +73,8 @@ class ConjugateGradient(Method):
         goes_on = lesson.is_curved & is_orthogonal & (slope < -MIN_DESCENT * gg)
         d = select(goes_on, vectors.add_multiple(steepest, beta, last_d), steepest)
         reach = jnp.where(goes_on, divide(-slope, dot(d, d)), 1)
-        return select(lesson.counts, Heading(d, reach), memory)
+        scale = jnp.where(lesson.is_curved, move.inverse_curvature(), memory.scale)
+        return select(lesson.succeeded, Heading(d, scale, reach), memory)
 
     def _beta(self, g: Vector, y: Vector, last_g: Vector, last_d: Vector) -> Array:
         if self.formula == "fletcher-reeves":
@@ -84,8 +84,8 @@ class ConjugateGradient(Method):
         dy = dot(last_d, y)
         return divide(dot(g, y) - 2 * dot(g, last_d) * divide(dot(y, y), dy), dy)
 
-    def _direction(self, memory: Heading, age: Array, place: Place) -> Vector:
+    def _direction(self, memory: Heading, place: Place) -> Vector:
         return memory.direction
 
-    def _first_trial(self, memory: Heading, scale: Array) -> Array:
-        return scale * memory.reach
+    def _first_trial(self, memory: Heading) -> Array:
+        return memory.scale * memory.reach

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import lanes, trees
 from jaxls._methods import diagonal, vectors
-from jaxls._methods.base import Lesson, Method, Move, Place
-from jaxls._methods.vectors import Vector, add_multiple, dot
+from jaxls._methods.base import Lesson, Method, Move, Place, Secant
+from jaxls._methods.vectors import Vector, combine, dots
 from jaxls._searches import settings
 from jaxls._searches.interpolation import divide
 from jaxls._searches.point import select
@@ -18,25 +17,27 @@ MIN_CURVATURE_KEPT = 1e-3  # The share of s·y that a corrected pair must keep.
 MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made conjugate.
 
 
-class Pair(NamedTuple):
+class Memory(NamedTuple):
+    """Users checkpoint this, so its fields never change.
+
+    The k-th pair since the last restart is in row k % memory_size. R is the matrix of
+    s_i·y_j, for pairs i no newer than j. A void pair has zeros in `sy` and `inverse`.
+    """
+
     s: Vector
     y: Vector
-    rho: Array  # 1 / s·y.
-
-
-class Memory(NamedTuple):
-    """Users checkpoint this, so its fields never change."""
-
-    pairs: Pair  # Stacked. The k-th since the last restart is in row k % memory_size.
-    diagonal: Vector
+    sy: Array
+    inverse: Array  # R⁻¹.
+    diagonal: Vector  # The first matrix.
+    slopes: Array  # s·grad for each pair, at the present point.
 
 
 class LBFGS(Method):
     """BFGS from the last few steps, in memory that is linear in the parameters.
 
-    The two-loop recursion (Nocedal, Mathematics of Computation 35, 1980) applies the
-    updates of `BFGS` to a first matrix. A step with s·y ≤ 0 is skipped. Three
-    refinements save evaluations:
+    It applies the updates of `BFGS` to a first matrix, in the compact form of Byrd,
+    Nocedal and Schnabel (Mathematical Programming 63, 1994). A step with s·y ≤ 0 is
+    skipped. Three refinements save evaluations:
 
     - The first matrix is a diagonal that learns the scale of each parameter.
     - The step's values correct y for the change in curvature along it.
@@ -55,74 +56,87 @@ class LBFGS(Method):
 
     def _begin(self, x: Vector) -> Memory:
         def rows(leaf: Array) -> Array:
-            return jnp.broadcast_to(
-                jnp.zeros_like(leaf), (self.memory_size, *leaf.shape)
-            )
+            shape = (self.memory_size, *leaf.shape)
+            return jnp.broadcast_to(jnp.zeros_like(leaf), shape)
 
-        pairs = jax.tree.map(rows, Pair(x, x, vectors.zero(x)))
-        return Memory(pairs, jax.tree.map(jnp.ones_like, x))
+        s, y = jax.tree.map(rows, (x, x))
+        sy = rows(vectors.zero(x))
+        ones = jax.tree.map(jnp.ones_like, x)
+        return Memory(s, y, sy, rows(sy), ones, rows(vectors.zero(x)))
+
+    def _direction(self, memory: Memory, place: Place) -> Vector:
+        # The two-loop recursion, with each loop as a triangular solve.
+        alpha = dots(memory.inverse, memory.slopes)
+        q = vectors.subtract(combine(alpha, memory.y), place.grad)
+        r = vectors.multiply(memory.diagonal, q)
+        beta = combine(memory.sy * alpha + dots(memory.y, r), memory.inverse)
+        return vectors.subtract(r, combine(beta, memory.s))
 
     def _learn(self, memory: Memory, move: Move, lesson: Lesson) -> Memory:
-        s, y = move.s, trees.scale(move.bend(), move.y)
-        sy, age = dot(s, y), lesson.age
-        # Any multiple of the metric serves at first. This one cannot overflow.
-        first = trees.scale(
-            divide(jnp.ones_like(sy), vectors.largest(y)), lesson.metric
+        secant = move.secant()
+        updated = diagonal.updated(memory.diagonal, secant.s, secant.y, secant.sy)
+        kept = select(lesson.failed, lesson.metric, memory.diagonal)
+        memory = memory._replace(diagonal=select(lesson.is_curved, updated, kept))
+        return self._remember(memory, move, secant, lesson)
+
+    def _remember(
+        self, memory: Memory, move: Move, secant: Secant, lesson: Lesson
+    ) -> Memory:
+        """Writes a pair over the oldest, which a search in progress no longer needs."""
+        row, last = lesson.age % self.memory_size, (lesson.age - 1) % self.memory_size
+        rows = jnp.arange(self.memory_size, dtype=row.dtype)
+        stays, is_new = (
+            (rows != row) & (rows < lesson.age),
+            (rows == row) & lesson.is_curved,
         )
-        shape = select(age == 0, first, diagonal.updated(memory.diagonal, s, y, sy))
+        old_slopes = jnp.where(stays, memory.slopes, 0)
+        slopes = jnp.where(
+            stays & lesson.succeeded, dots(memory.s, move.end_grad), old_slopes
+        )
+        sys = jnp.where(stays, memory.sy, 0)
 
-        pair = _conjugated(s, y, sy, self._pair(memory, age, 0))
-        row = age % self.memory_size
-        pair = select(lesson.is_curved, pair, _read(memory.pairs, row))
-        return Memory(
-            _write(memory.pairs, row, pair),
-            select(lesson.is_curved, diagonal.fitted(shape, y, sy), memory.diagonal),
+        # R⁻¹·S·y. Since s = −H·g and H·y_last = s_last, s·y_last = −g·s_last.
+        weights = dots(memory.inverse, secant.factor * (slopes - old_slopes))
+        weights = jnp.where(stays & lesson.is_curved, weights, 0)
+        a, b, sy = _conjugate(-old_slopes[last], weights[last], secant.sy, sys[last])
+        slope = move.end.slope.astype(sy.dtype) - a * slopes[last]
+        column = divide(
+            jnp.where(is_new, 1, jnp.where(rows == last, b, 0) - weights), sy
+        )
+        inverse = jnp.where(stays[:, None] & stays[None, :], memory.inverse, 0)
+
+        def write(stack: Array, new: Array, multiple: Array) -> Array:
+            new -= multiple * jax.lax.dynamic_index_in_dim(stack, last, keepdims=False)
+            new = jnp.where(lesson.is_curved, new, 0)
+            return jax.lax.dynamic_update_index_in_dim(stack, new, row, 0)
+
+        return memory._replace(
+            s=jax.tree.map(lambda stack, s: write(stack, s, a), memory.s, secant.s),
+            y=jax.tree.map(lambda stack, y: write(stack, y, b), memory.y, secant.y),
+            sy=jnp.where(is_new, sy, sys),
+            inverse=jnp.where(is_new[None, :], column[:, None], inverse),
+            slopes=jnp.where(is_new, slope, slopes),
         )
 
-    def _direction(self, memory: Memory, age: Array, place: Place) -> Vector:
-        def backward(q: Vector, back: Array) -> tuple[Vector, Array]:
-            s, y, rho = self._pair(memory, age, back)
-            alpha = rho * dot(s, q)
-            return add_multiple(q, -alpha, y), alpha
 
-        def forward(r: Vector, entry: tuple[Array, Array]) -> tuple[Vector, None]:
-            back, alpha = entry
-            s, y, rho = self._pair(memory, age, back)
-            return add_multiple(r, alpha - rho * dot(y, r), s), None
-
-        backs = jnp.arange(self.memory_size, dtype=age.dtype)
-        q = lanes.vary(jax.tree.map(jnp.negative, place.grad), lanes.varying_axes(age))
-        q, alphas = jax.lax.scan(backward, q, backs)
-        r = vectors.multiply(memory.diagonal, q)
-        return jax.lax.scan(forward, r, (backs, alphas), reverse=True)[0]
-
-    def _pair(self, memory: Memory, age: Array, back: Array | int) -> Pair:
-        """The pair `back` steps before the newest. One that is void has ρ = 0."""
-        pair = _read(memory.pairs, (age - 1 - back) % self.memory_size)
-        return pair._replace(rho=jnp.where(back < age, pair.rho, 0))
+def at_gradient(memory: Memory, grad: Vector) -> Memory:
+    """The memory, for a gradient other than the one at which the last search ended."""
+    return memory._replace(slopes=dots(memory.s, grad))
 
 
-def _conjugated(s: Vector, y: Vector, sy: Array, last: Pair) -> Pair:
-    """The pair less its part along the last one, if both fit one quadratic (a ≈ b)."""
-    a, b = last.rho * dot(s, last.y), last.rho * dot(y, last.s)
-    kept = sy - divide(a * b, last.rho)
-    is_symmetric = (a * b > 0) & ((a - b) ** 2 < MAX_ASYMMETRY * kept * last.rho)
-    a, b, sy = select(
-        is_symmetric & (kept > MIN_CURVATURE_KEPT * sy), (a, b, kept), (0, 0, sy)
-    )
-    rho = divide(jnp.ones_like(sy), sy)
-    return Pair(add_multiple(s, -a, last.s), add_multiple(y, -b, last.y), rho)
+def _conjugate(
+    s_last_y: Array, b: Array, sy: Array, last_sy: Array
+) -> tuple[Array, Array, Array]:
+    """The multiples a and b of the last s and y to subtract, and what s·y becomes.
 
-
-def _read(pairs: Pair, row: Array) -> Pair:
-    return jax.tree.map(
-        lambda rows: jax.lax.dynamic_index_in_dim(rows, row, keepdims=False), pairs
-    )
-
-
-def _write(pairs: Pair, row: Array, pair: Pair) -> Pair:
-    return jax.tree.map(
-        lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, row, 0),
-        pairs,
-        pair,
+    On a quadratic a = b. Where they differ much, the pair stays as it is.
+    """
+    a = divide(s_last_y, last_sy)
+    kept = sy - a * b * last_sy
+    is_symmetric = (a * b > 0) & ((a - b) ** 2 * last_sy < MAX_ASYMMETRY * kept)
+    is_sound = is_symmetric & (kept > MIN_CURVATURE_KEPT * sy)
+    return (
+        jnp.where(is_sound, a, 0),
+        jnp.where(is_sound, b, 0),
+        jnp.where(is_sound, kept, sy),
     )

@@ -20,9 +20,8 @@ from jaxls._methods.base import Method, Move, Place
 from jaxls._methods.course import Course
 from jaxls._methods.result import History, MinimizeResult, MinimizeStatus
 from jaxls._methods.vectors import Vector
-from jaxls._methods.watch import CLEAR, Watch
-from jaxls._searches.interpolation import divide
-from jaxls._searches.point import Point, eps, select
+from jaxls._methods.watch import Watch
+from jaxls._searches.point import Point, select
 from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status, first_that_holds
 
@@ -53,7 +52,6 @@ class Leg(NamedTuple):
     slope: Array  # At its start.
     best_step: Array  # Its lowest finite trial so far, or 0.
     best_value: Array
-    telling_step: Array  # A trial beyond this one can show that the gradient is wrong.
 
 
 class Run(NamedTuple):
@@ -66,6 +64,17 @@ class Run(NamedTuple):
     num_steps: Array
     num_evals: Array
     history: History | None
+
+
+class Probe(NamedTuple):
+    """One evaluation, and what it means for the run."""
+
+    params: PyTree
+    there: Evaluation
+    trial: Point
+    is_start: Array
+    moves: Array  # Whether the run steps there.
+    verdict: Array  # How the search has ended with it, or `RUNNING`.
 
 
 def run(problem: Problem, options: Options) -> MinimizeResult:
@@ -93,7 +102,7 @@ def _begin(problem: Problem, options: Options) -> Run:
     return Run(
         params=problem.x0,
         here=Evaluation(zero, still, aux),
-        leg=Leg(still, state, zero, zero, zero, zero),
+        leg=Leg(still, state, zero, zero, zero),
         course=course.begin(problem.method, vectors.from_params(problem.x0)),
         watch=Watch.begin(zero),
         status=lanes.vary(count, lanes.varying_axes(zero)),
@@ -104,121 +113,134 @@ def _begin(problem: Problem, options: Options) -> Run:
 
 
 def _turn(problem: Problem, options: Options, run: Run) -> Run:
-    leg, here = run.leg, run.here
-    is_running = run.status == MinimizeStatus.RUNNING
+    run, probe = _probe(problem, options, run)
+    run = _conclude(problem, options, run, probe)
+    if options.report is not None:
+        figures = run.num_steps, run.here.value, _grad_norm(run.here)
+        options.report(probe.is_start, run.status, *figures)
+    return run
+
+
+def _probe(problem: Problem, options: Options, run: Run) -> tuple[Run, Probe]:
+    """Makes one evaluation, and gives it to the search."""
+    leg, is_running = run.leg, run.status == MinimizeStatus.RUNNING
     is_start = run.num_evals == 0
     num_evals = run.num_evals + is_running.astype(jnp.int32)
-    is_last = options.max_evals is not None and num_evals >= options.max_evals
+    is_last = is_running & (num_evals == (options.max_evals or -1))
 
-    # A search that has failed needs one more turn, if its answer was an earlier trial.
-    # The last turn of the budget goes back to the lowest trial, if there is one.
+    # A search whose answer was an earlier trial takes one more turn to go back there.
+    # So does the last turn of the budget.
     step = jnp.where(is_start, 0, leg.state.step_size)
     step = jnp.where(is_last & (leg.best_step > 0), leg.best_step, step)
-    shift = trees.displacement(step, leg.direction)
-    params = trees.add(run.params, shift)
+    params = trees.add(run.params, trees.displacement(step, leg.direction))
     there = evaluate(problem.objective, params)
-    start = Point(jnp.zeros_like(step), here.value, leg.slope)
-    slope = trees.inner(there.grad, leg.direction, like=step)
-    trial = Point(step, there.value, slope)
-
+    trial = Point(step, there.value, trees.inner(there.grad, leg.direction, like=step))
     search = course.tolerant(problem.search, run.course, step)
     state = search.step(leg.state, trial.value, trial.slope)
-    is_finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-    is_lowest = is_finite & (trial.value <= leg.best_value)
-    best = select(is_lowest, (step, trial.value), (leg.best_step, leg.best_value))
-    leg = leg._replace(state=state, best_step=best[0], best_value=best[1])
 
+    is_finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+    is_lowest = is_finite & (step > 0) & (trial.value <= leg.best_value)
     has_answer = state.status != Status.RUNNING
     arrives = has_answer & (state.step_size == step) & (step > 0)
-    # An answer without a finite gradient, from a search that never looked at it, is void.
-    fails = has_answer & ((state.step_size == 0) | arrives & ~is_finite)
-    leaves_early = is_lowest & (step > 0) & (is_last | (trial.value < run.watch.floor))
-    moves = is_running & (arrives & is_finite | leaves_early)
-    ended = moves | is_running & fails & ~is_start
-
-    move = Move(
-        s=vectors.from_params(
-            select(moves, shift, jax.tree.map(jnp.zeros_like, shift))
-        ),
-        y=vectors.subtract(*map(vectors.from_grad, (there.grad, here.grad))),
-        grad=vectors.from_grad(there.grad),
-        start=start,
-        end=select(moves, trial, start),
-    )
+    must_leave = is_last | (trial.value < run.watch.floor)
+    moves = is_running & (arrives & is_finite | must_leave & is_lowest)
+    ends = moves | is_running & ~is_start & (arrives | (state.step_size == 0))
+    # A search that needs no slopes may accept a step that has no finite gradient.
     verdict = jnp.where(arrives & ~is_finite, int(Status.NON_FINITE), state.status)
-    verdict = jnp.where(ended, verdict, int(Status.RUNNING))
-    params, here = select(moves | is_start, (params, there), (run.params, here))
-    x = vectors.from_params(params)
-    learnt = course.learn(problem.method, run.course, x, move, verdict)
+    verdict = jnp.where(has_answer, verdict, int(Status.MAX_EVALS))
+    verdict = jnp.where(ends, verdict, int(Status.RUNNING))
 
-    grad_norm = _grad_norm(here)
-    num_steps = run.num_steps + moves.astype(jnp.int32)
-    watch = run.watch.see_start(is_start, here.value)
-    watch = watch.see_trial(start, trial, leg.telling_step)
-    watch = watch.see_step(ended, here.value, grad_norm)
-    status = first_that_holds(
-        {
-            MinimizeStatus.CONVERGED: jnp.isfinite(here.value)
-            & (grad_norm <= problem.gtol)
-        }
-        | watch.endings(learnt.stalls)
-        | {
-            MinimizeStatus.MAX_STEPS: num_steps >= options.max_steps,
-            MinimizeStatus.MAX_EVALS: is_last,
-        }
+    best = select(is_lowest, (step, trial.value), (leg.best_step, leg.best_value))
+    run = run._replace(
+        leg=leg._replace(state=state, best_step=best[0], best_value=best[1]),
+        watch=run.watch.see_trial(_start(run), trial),
+        num_evals=num_evals,
     )
-    is_void = ~(jnp.isfinite(here.value) & jnp.isfinite(grad_norm))
-    status = jnp.where(is_void, int(MinimizeStatus.NON_FINITE), status)
-    status = jnp.where(is_running, status, run.status)
+    return run, Probe(params, there, trial, is_start, moves, verdict)
 
-    history = run.history
-    if history is not None:
-        entry = History(here.value, grad_norm, step, num_evals.astype(step.dtype))
-        row = jnp.where(moves | is_start, num_steps, options.max_steps + 1)
-        history = jax.tree.map(
-            lambda xs, x: xs.at[row].set(x, mode="drop"), history, entry
-        )
-    if options.report is not None:
-        options.report(is_start, status, num_steps, here.value, grad_norm)
 
-    run = Run(params, here, leg, learnt, watch, status, num_steps, num_evals, history)
-    starts = (ended | is_start) & (status == MinimizeStatus.RUNNING)
-    last = rules.LastSearch(step, leg.slope, start.value - here.value, verdict == 1)
-    leg = jax.lax.cond(
+def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run:
+    """Takes the step of each search that has ended, and ends the run or starts anew."""
+    ends, arrives = probe.verdict != Status.RUNNING, probe.moves | probe.is_start
+    move = Move(
+        direction=vectors.from_params(run.leg.direction),
+        start=_start(run),
+        end=select(probe.moves, probe.trial, _start(run)),
+        start_grad=vectors.from_grad(run.here.grad),
+        end_grad=vectors.from_grad(probe.there.grad),
+    )
+    params, here = select(arrives, (probe.params, probe.there), (run.params, run.here))
+    x, grad_norm = vectors.from_params(params), _grad_norm(here)
+    run = run._replace(
+        params=params,
+        here=here,
+        course=course.learn(problem.method, run.course, x, move, probe.verdict),
+        watch=run.watch.see_step(probe.is_start, ends, here.value, grad_norm),
+        num_steps=run.num_steps + probe.moves.astype(jnp.int32),
+    )
+    run = run._replace(status=_status(problem, options, run, grad_norm))
+    if run.history is not None:
+        row = jnp.where(arrives, run.num_steps, options.max_steps + 1)
+        entry = History(here.value, grad_norm, move.end.step, run.num_evals)
+        run = run._replace(history=_written(run.history, row, entry))
+
+    starts = (ends | probe.is_start) & (run.status == MinimizeStatus.RUNNING)
+    decrease, succeeded = (
+        move.start.value - here.value,
+        probe.verdict == Status.CONVERGED,
+    )
+    last = rules.LastSearch(move.end.step, move.start.slope, decrease, succeeded)
+    old = run.leg, run.watch
+    leg, watch = jax.lax.cond(
         lanes.any_lane(starts),
-        lambda: select(starts, _next_leg(problem, run, last), leg),
-        lambda: leg,
+        lambda: select(starts, _next_leg(problem, run, last), old),
+        lambda: old,
     )
-    watch = select(starts, watch.next_search(learnt.stalls), watch)
     return run._replace(leg=leg, watch=watch)
 
 
-def _next_leg(problem: Problem, run: Run, last: rules.LastSearch) -> Leg:
+def _status(problem: Problem, options: Options, run: Run, grad_norm: Array) -> Array:
+    is_finite = jnp.isfinite(run.here.value) & jnp.isfinite(grad_norm)
+    status = first_that_holds(
+        {
+            MinimizeStatus.CONVERGED: grad_norm <= problem.gtol,
+            **run.watch.endings(run.course.stalls),
+            MinimizeStatus.MAX_STEPS: run.num_steps == options.max_steps,
+            MinimizeStatus.MAX_EVALS: run.num_evals == (options.max_evals or -1),
+        }
+    )
+    status = jnp.where(is_finite, status, int(MinimizeStatus.NON_FINITE))
+    return jnp.where(run.status == MinimizeStatus.RUNNING, status, run.status)
+
+
+def _next_leg(problem: Problem, run: Run, last: rules.LastSearch) -> tuple[Leg, Watch]:
     def gradient(x: Vector) -> Vector:
         params = vectors.to_params(x, run.params)
         return vectors.from_grad(evaluate(problem.objective, params).grad)
 
-    value, grad, _ = run.here
-    x = vectors.from_params(run.params)
-    place = Place(x, vectors.from_grad(grad), gradient)
-    heading, trial = course.aim(problem.method, run.course, place)
-    if problem.initial_step is None:
-        heading = trees.scale(trial, heading)
+    (value, grad, _), rule = run.here, problem.initial_step
+    place = Place(vectors.from_params(run.params), vectors.from_grad(grad), gradient)
+    heading = course.aim(problem.method, run.course, place, scaled=rule is None)
     direction = vectors.to_params(heading, run.params)
     slope = trees.inner(grad, direction, like=value)
-    rule = 1.0 if problem.initial_step is None else problem.initial_step
+    first_trial = rules.first_trial(1.0 if rule is None else rule, last, slope)
     search = course.tolerant(problem.search, run.course, value)
-    state = search.init(value, slope, rules.first_trial(rule, last, slope))
+    state = search.init(value, slope, first_trial)
+    leg = Leg(direction, state, slope, jnp.zeros_like(value), value)
+    return leg, run.watch.see_aim(run.course.stalls, place.x, heading)
 
-    # Only steepest descent bears witness, and only by steps that rounding leaves whole.
-    whole = CLEAR * eps(trial) * divide(vectors.largest(x), vectors.largest(heading))
-    is_witness = course.is_restarting(problem.method, run.course)
-    telling_step = jnp.where(is_witness, whole, jnp.inf).astype(value.dtype)
-    return Leg(direction, state, slope, jnp.zeros_like(value), value, telling_step)
+
+def _written(history: History, row: Array, entry: History) -> History:
+    """The history with the entry, unless its row is past the end."""
+    return jax.tree.map(
+        lambda xs, x: xs.at[row].set(x.astype(xs.dtype), mode="drop"), history, entry
+    )
+
+
+def _start(run: Run) -> Point:
+    return Point(jnp.zeros_like(run.leg.slope), run.here.value, run.leg.slope)
 
 
 def _grad_norm(here: Evaluation) -> Array:
-    moduli = jax.tree.map(
-        lambda leaf: jnp.abs(leaf).astype(here.value.dtype), here.grad
-    )
+    moduli = jax.tree.map(lambda g: jnp.abs(g).astype(here.value.dtype), here.grad)
     return vectors.largest(moduli)

@@ -45,7 +45,7 @@ class Newton(DenseMethod):
                 f"`jaxls.hessian.clip_eigenvalues`, but is {self.modification!r}."
             )
 
-    def _direction(self, memory: Any, age: Array, place: Place) -> Vector:
+    def _direction(self, memory: Any, place: Place) -> Vector:
         x, unflatten = ravel_pytree(place.x)
         gradient = place.gradient
         assert gradient is not None

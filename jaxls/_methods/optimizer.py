@@ -11,12 +11,12 @@ from jax.typing import DTypeLike
 
 from jaxls._adapter import transform
 from jaxls._adapter.state import ScaleByLineSearchState
-from jaxls._driver import checks, trees
+from jaxls._driver import checks
 from jaxls._driver.trees import PyTree
 from jaxls._methods import course, vectors
 from jaxls._methods.base import PATIENT_SEARCH, Move, Place
 from jaxls._methods.course import Course
-from jaxls._methods.lbfgs import LBFGS, Memory, Pair
+from jaxls._methods.lbfgs import LBFGS, Memory, at_gradient
 from jaxls._methods.vectors import Vector
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
@@ -36,7 +36,7 @@ class LBFGSState(NamedTuple):
     course: Course
 
 
-for _type in (LBFGSState, Course, Memory, Pair):
+for _type in (LBFGSState, Course, Memory):
     jax.export.register_namedtuple_serialization(
         _type, serialized_name=f"jaxls.lbfgs.{_type.__name__}"
     )
@@ -117,8 +117,8 @@ def _update(
 ) -> tuple[PyTree, LBFGSState]:
     x, pull, start_grad = map(vectors.from_params, (params, updates, grad))
     thaw = _thawing(pull, start_grad)
-    direction, trial = course.aim(method, state.course, Place(x, pull))
-    direction = thaw(trees.scale(trial, direction))
+    known = state.course._replace(memory=at_gradient(state.course.memory, pull))
+    direction = thaw(course.aim(method, known, Place(x, pull), scaled=True))
 
     updates, searched = transform.search_update(
         value_fn,
@@ -137,13 +137,13 @@ def _update(
     value = searched.value.astype(step.dtype)
     end_slope = vectors.dot(end_grad, direction).astype(step.dtype)
     move = Move(
-        s=vectors.from_params(updates),
-        y=thaw(vectors.subtract(end_grad, start_grad)),
-        grad=end_grad,
+        direction=direction,
         start=Point(jnp.zeros_like(step), value + decrease, searched.last_slope),
         end=Point(step, value, end_slope),
+        start_grad=thaw(start_grad),
+        end_grad=thaw(end_grad),
     )
-    learnt = course.learn(method, state.course, x, move, searched.info.status)
+    learnt = course.learn(method, known, x, move, searched.info.status)
     return updates, LBFGSState(optax.safe_increment(state.count), searched, learnt)
 
 

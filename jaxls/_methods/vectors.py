@@ -19,6 +19,8 @@ from jaxls._searches.point import scalar_dtype
 
 Vector: TypeAlias = PyTree
 
+EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 operands.
+
 
 def from_params(tree: PyTree) -> Vector:
     """Parameters, or a direction among them, as a vector."""
@@ -78,6 +80,28 @@ def largest(vector: Vector) -> Array:
 
 def dot(a: Vector, b: Vector) -> Array:
     return trees.inner(a, b, like=lanes.vary(zero(a), lanes.varying_axes((a, b))))
+
+
+def total(vector: Vector) -> Array:
+    return dot(vector, jax.tree.map(jnp.ones_like, vector))
+
+
+def dots(rows: Vector, vector: Vector) -> Array:
+    """The dot product of each of several stacked vectors with one more."""
+
+    def term(rows: Array, leaf: Array) -> Array:
+        # Over an explicit mesh, a contraction must be told where its result goes.
+        is_split = any(jax.typeof(leaf).sharding.spec)
+        whole = jax.sharding.PartitionSpec() if is_split else None
+        return jnp.tensordot(rows, leaf, leaf.ndim, precision=EXACT, out_sharding=whole)
+
+    terms = jax.tree.leaves(jax.tree.map(term, rows, vector))
+    return functools.reduce(operator.add, terms)
+
+
+def combine(weights: Array, rows: Vector) -> Vector:
+    """The weighted sum of stacked vectors."""
+    return jax.tree.map(lambda r: jnp.tensordot(weights, r, 1, precision=EXACT), rows)
 
 
 def norm(vector: Vector) -> Array:

@@ -2,10 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._driver import lanes
+from jaxls._methods import vectors
 from jaxls._methods.result import MinimizeStatus
+from jaxls._methods.vectors import Vector
+from jaxls._searches.interpolation import divide
 from jaxls._searches.point import Point, eps
 from jaxls._searches.status import ExplainedCode
 
@@ -20,24 +25,35 @@ class Watch(NamedTuple):
     lowest: Array
     flattest: Array
     idle_steps: Array
-    is_refuted: Array  # Whether a value has belied the slopes, since the last step.
+    telling_step: Array  # A longer trial can show that the gradient is wrong.
+    is_refuted: Array  # Whether one has, since the run began to stall.
     is_walled: Array  # Whether a trial of the present search was not finite.
 
     @classmethod
     def begin(cls, like: Array) -> "Watch":
         inf, no = jnp.full_like(like, jnp.inf), jnp.zeros((), bool)
-        return cls(-inf, inf, inf, jnp.zeros((), jnp.int32), no, no)
+        return cls(-inf, inf, inf, jnp.zeros((), jnp.int32), inf, no, no)
 
-    def see_start(self, is_start: Array, value: Array) -> "Watch":
-        deepest = jnp.finfo(value.dtype).max / 16
-        floor = -jnp.minimum(ABYSS * jnp.maximum(1, jnp.abs(value)), deepest)
-        return self._replace(floor=jnp.where(is_start, floor, self.floor))
+    def see_aim(self, stalls: Array, x: Vector, direction: Vector) -> "Watch":
+        """Notes a new search. After a stall, steps that rounding leaves whole tell."""
 
-    def see_trial(self, start: Point, trial: Point, telling_step: Array) -> "Watch":
-        """Notes a trial. Those shorter than `telling_step` say nothing of the slopes."""
+        def whole_step() -> Array:
+            step = divide(vectors.largest(x), vectors.largest(direction))
+            return jnp.where(stalls > 0, CLEAR * eps(step) * step, jnp.inf)
+
+        never = lanes.vary(vectors.zero(x) + jnp.inf, lanes.varying_axes(stalls))
+        step = jax.lax.cond(lanes.any_lane(stalls > 0), whole_step, lambda: never)
+        return self._replace(
+            telling_step=step.astype(self.floor.dtype),
+            is_refuted=self.is_refuted & (stalls > 0),
+            is_walled=jnp.zeros_like(self.is_walled),
+        )
+
+    def see_trial(self, start: Point, trial: Point) -> "Watch":
+        """Notes if the value rose where the slopes at both ends say that it falls."""
         promised = -trial.step * start.slope
         refutes = (
-            (trial.step > telling_step)
+            (trial.step > self.telling_step)
             & (trial.slope < start.slope / 2)
             & (promised > CLEAR * eps(promised) * jnp.abs(start.value))
             & (trial.value - start.value > promised / 10)
@@ -48,16 +64,19 @@ class Watch(NamedTuple):
             is_walled=self.is_walled | ~is_finite,
         )
 
-    def see_step(self, ended: Array, value: Array, grad_norm: Array) -> "Watch":
-        """Notes where a search ended."""
-        is_lower = value < self.lowest
-        is_record = is_lower | (grad_norm < self.flattest)
+    def see_step(
+        self, is_start: Array, ends: Array, value: Array, grad_norm: Array
+    ) -> "Watch":
+        """Notes where the run stands, at its start or where a search `ends`."""
+        deepest = jnp.finfo(value.dtype).max / 16
+        floor = -jnp.minimum(ABYSS * jnp.maximum(1, jnp.abs(value)), deepest)
+        is_record = (value < self.lowest) | (grad_norm < self.flattest)
+        idle_steps = self.idle_steps + ends.astype(jnp.int32)
         return self._replace(
+            floor=jnp.where(is_start, floor, self.floor),
             lowest=jnp.minimum(value, self.lowest),
             flattest=jnp.minimum(grad_norm, self.flattest),
-            idle_steps=jnp.where(
-                is_record, 0, self.idle_steps + ended.astype(jnp.int32)
-            ),
+            idle_steps=jnp.where(is_record, 0, idle_steps),
         )
 
     def endings(self, stalls: Array) -> dict[ExplainedCode, Array]:
@@ -68,9 +87,3 @@ class Watch(NamedTuple):
             MinimizeStatus.NON_FINITE: is_stuck & self.is_walled,
             MinimizeStatus.PRECISION_LIMIT: is_stuck,
         }
-
-    def next_search(self, stalls: Array) -> "Watch":
-        is_refuted = self.is_refuted & (stalls > 0)
-        return self._replace(
-            is_refuted=is_refuted, is_walled=jnp.zeros_like(is_refuted)
-        )
