@@ -175,7 +175,7 @@ def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run
         params=params,
         here=here,
         course=course.learn(problem.method, run.course, x, move, probe.verdict),
-        watch=run.watch.see_step(probe.is_start, ends, here.value, grad_norm),
+        watch=run.watch.see_step(probe.is_start, probe.verdict, here.value, grad_norm),
         num_steps=run.num_steps + probe.moves.astype(jnp.int32),
     )
     run = run._replace(status=_status(problem, options, run, grad_norm))
@@ -227,7 +227,7 @@ def _next_leg(problem: Problem, run: Run, last: rules.LastSearch) -> tuple[Leg, 
     search = course.tolerant(problem.search, run.course, value)
     state = search.init(value, slope, first_trial)
     leg = Leg(direction, state, slope, jnp.zeros_like(value), value)
-    return leg, run.watch.see_aim(run.course.stalls, place.x, heading)
+    return leg, run.watch.see_aim(run.course.stalls, run.params, direction)
 
 
 def _written(history: History, row: Array, entry: History) -> History:

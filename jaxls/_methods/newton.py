@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxls._methods.base import Place
+from jaxls._methods import vectors
+from jaxls._methods.base import Lesson, Move, Place
 from jaxls._methods.dense import DenseMethod
 from jaxls._methods.hessian.cholesky import shifted_cholesky
 from jaxls._methods.hessian.factorization import Factorization
@@ -45,10 +46,23 @@ class Newton(DenseMethod):
                 f"`jaxls.hessian.clip_eigenvalues`, but is {self.modification!r}."
             )
 
-    def _direction(self, memory: Any, place: Place) -> Vector:
+    def _begin(self, x: Vector) -> Array:
+        super()._begin(x)
+        return vectors.zero(x) + 1
+
+    def _learn(self, memory: Array, move: Move, lesson: Lesson) -> Array:
+        """The factor on the Hessian. It grows while searches go beyond the step 1.
+
+        A modification's floor is absolute, and would hold back every step along a
+        direction that is flatter. A positive definite Hessian is not affected.
+        """
+        factor = jnp.maximum(memory * move.end.step.astype(memory.dtype), 1)
+        return jnp.where(lesson.succeeded | lesson.failed, factor, memory)
+
+    def _direction(self, memory: Array, place: Place) -> Vector:
         x, unflatten = ravel_pytree(place.x)
         gradient = place.gradient
         assert gradient is not None
         hessian = jax.jacfwd(lambda x: ravel_pytree(gradient(unflatten(x)))[0])(x)
-        step = self.modification(hessian).solve(-ravel_pytree(place.grad)[0])
-        return unflatten(step.astype(x.dtype))
+        step = self.modification(memory * hessian).solve(-ravel_pytree(place.grad)[0])
+        return unflatten(memory * step.astype(x.dtype))

@@ -45,8 +45,8 @@ class MinimizeStatus(ExplainedCode):
     NON_FINITE = (
         6,
         "The value or the gradient is NaN or infinite at the start, or just downhill "
-        "of `params`. Start inside the objective's domain, or change variables so that "
-        "it has no edge.",
+        "of `params`. Start inside the objective's domain. If it falls towards the "
+        "domain's edge, change variables so that there is none.",
     )
     WRONG_GRADIENT = (
         7,
@@ -57,7 +57,7 @@ class MinimizeStatus(ExplainedCode):
 
 
 class History(NamedTuple):
-    """The start and each step: float arrays of length `max_steps + 1`, NaN past the end.
+    """The start and each step: float arrays of length `max_steps + 1`, then NaN.
 
     Attributes:
         value: The objective.

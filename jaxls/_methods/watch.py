@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._driver import lanes
+from jaxls._driver.trees import PyTree
 from jaxls._methods import vectors
 from jaxls._methods.result import MinimizeStatus
-from jaxls._methods.vectors import Vector
 from jaxls._searches.interpolation import divide
 from jaxls._searches.point import Point, eps
-from jaxls._searches.status import ExplainedCode
+from jaxls._searches.status import ExplainedCode, Status
 
 ABYSS = 1e20  # A value below −ABYSS·max(1, |f(x0)|) shows that there is no minimum.
 MAX_STALLS = 3  # The method's own direction, and each kind of restart.
 MAX_IDLE_STEPS = 50  # Steps that bring neither a lowest value nor a flattest gradient.
+MAX_WALLS = 4  # Searches in a row that fail at the edge of the objective's domain.
 CLEAR = 1e3  # A relative change of this many eps is not rounding.
 
 
@@ -25,6 +26,7 @@ class Watch(NamedTuple):
     lowest: Array
     flattest: Array
     idle_steps: Array
+    walls: Array
     telling_step: Array  # A longer trial can show that the gradient is wrong.
     is_refuted: Array  # Whether one has, since the run began to stall.
     is_walled: Array  # Whether a trial of the present search was not finite.
@@ -32,14 +34,17 @@ class Watch(NamedTuple):
     @classmethod
     def begin(cls, like: Array) -> "Watch":
         inf, no = jnp.full_like(like, jnp.inf), jnp.zeros((), bool)
-        return cls(-inf, inf, inf, jnp.zeros((), jnp.int32), inf, no, no)
+        count = jnp.zeros((), jnp.int32)
+        return cls(-inf, inf, inf, count, count, inf, no, no)
 
-    def see_aim(self, stalls: Array, x: Vector, direction: Vector) -> "Watch":
+    def see_aim(self, stalls: Array, params: PyTree, direction: PyTree) -> "Watch":
         """Notes a new search. After a stall, steps that rounding leaves whole tell."""
+        x, d = vectors.from_params(params), vectors.from_params(direction)
+        coarsest = max(float(jnp.finfo(p.dtype).eps) for p in jax.tree.leaves(params))
 
         def whole_step() -> Array:
-            step = divide(vectors.largest(x), vectors.largest(direction))
-            return jnp.where(stalls > 0, CLEAR * eps(step) * step, jnp.inf)
+            step = divide(vectors.largest(x), vectors.largest(d))
+            return jnp.where(stalls > 0, CLEAR * coarsest * step, jnp.inf)
 
         never = lanes.vary(vectors.zero(x) + jnp.inf, lanes.varying_axes(stalls))
         step = jax.lax.cond(lanes.any_lane(stalls > 0), whole_step, lambda: never)
@@ -65,18 +70,23 @@ class Watch(NamedTuple):
         )
 
     def see_step(
-        self, is_start: Array, ends: Array, value: Array, grad_norm: Array
+        self, is_start: Array, verdict: Array, value: Array, grad_norm: Array
     ) -> "Watch":
-        """Notes where the run stands, at its start or where a search `ends`."""
+        """Notes where the run stands, at its start or with a search's verdict."""
         deepest = jnp.finfo(value.dtype).max / 16
         floor = -jnp.minimum(ABYSS * jnp.maximum(1, jnp.abs(value)), deepest)
         is_record = (value < self.lowest) | (grad_norm < self.flattest)
+        ends = verdict != Status.RUNNING
+        walls = jnp.where(
+            self.is_walled & (verdict != Status.CONVERGED), self.walls + 1, 0
+        )
         idle_steps = self.idle_steps + ends.astype(jnp.int32)
         return self._replace(
             floor=jnp.where(is_start, floor, self.floor),
             lowest=jnp.minimum(value, self.lowest),
             flattest=jnp.minimum(grad_norm, self.flattest),
             idle_steps=jnp.where(is_record, 0, idle_steps),
+            walls=jnp.where(ends, walls, self.walls),
         )
 
     def endings(self, stalls: Array) -> dict[ExplainedCode, Array]:
@@ -84,6 +94,7 @@ class Watch(NamedTuple):
         return {
             MinimizeStatus.UNBOUNDED: self.lowest < self.floor,
             MinimizeStatus.WRONG_GRADIENT: is_stuck & self.is_refuted,
-            MinimizeStatus.NON_FINITE: is_stuck & self.is_walled,
+            MinimizeStatus.NON_FINITE: is_stuck & self.is_walled
+            | (self.walls >= MAX_WALLS),
             MinimizeStatus.PRECISION_LIMIT: is_stuck,
         }
