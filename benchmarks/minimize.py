@@ -33,7 +33,7 @@ class Work(NamedTuple):
 def curve_fits():
     """a·exp(−b·t) + c through 32 noisy points."""
     rng, t = np.random.default_rng(0), jnp.linspace(0, 4, 32)
-    a, b, c = rng.uniform([[[1]], [[0.5]], [[-1]]], [[[3]], [[2]], [[1]]], (3, LANES, 1))
+    a, b, c = rng.uniform([1, 0.5, -1], [3, 2, 1], (LANES, 3)).T[..., None]
     ys = a * np.exp(-b * t) + c + 0.05 * rng.normal(size=(LANES, 32))
 
     def loss(p, y):
@@ -129,7 +129,7 @@ def time_to_tolerance(title, work):
         )
 
 
-def time_a_step(size=10**6, steps=30):
+def time_a_step(size=10**6, steps=50):
     x0 = jax.random.normal(jax.random.key(0), (size,))
     solvers = {
         "jaxls.minimize": OURS["jaxls.minimize"],
@@ -138,7 +138,8 @@ def time_a_step(size=10**6, steps=30):
     }
     programs = {
         name: timing.compiled(
-            functools.partial(solver, objectives.rosenbrock, gtol=0, max_steps=steps), x0
+            functools.partial(solver, objectives.rosenbrock, gtol=0, max_steps=steps),
+            x0,
         )
         for name, solver in solvers.items()
     }

@@ -6,7 +6,8 @@ has learnt and goes on from steepest descent.
 
 Examples:
     >>> method = jaxls.methods.ConjugateGradient(formula="hager-zhang")
-    >>> result = jaxls.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(2), method)
+    >>> bowl = lambda x: jnp.sum(jnp.cosh(x - 2))
+    >>> result = jaxls.minimize(bowl, jnp.zeros(2), method)
     >>> print(result.params.round(3))
     [2. 2.]
 """

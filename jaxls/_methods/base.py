@@ -76,7 +76,7 @@ class Secant(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """How a method is to take a move. If no flag is set, the search is still running."""
+    """How a method is to take a move. While the search runs, no flag is set."""
 
     succeeded: Array
     is_curved: Array  # Whether it succeeded, with s·y > 0.

@@ -48,7 +48,7 @@ class ConjugateGradient(Method):
     formula: str = "polak-ribiere"
     restart: ArrayLike = 0.2
 
-    _search = dataclasses.replace(PATIENT_SEARCH, c2=0.1)  # type: ignore[type-var]
+    _search = dataclasses.replace(PATIENT_SEARCH, c2=0.1)
 
     def __post_init__(self) -> None:
         if self.formula not in FORMULAS:

@@ -30,7 +30,7 @@ def solve(problem: Problem, options: Options) -> MinimizeResult:
 
 
 def _as_root(at: Rebuild, x: Leaves, options: Options) -> MinimizeResult:
-    """The result as a function of the problem; a constant if it is no minimum at all."""
+    """The result as a function of the problem; a constant if it is no minimum."""
     result = loop.run(constant(at(x)), options)
     counts = result.status < MinimizeStatus.UNBOUNDED
     objective = at(gate(counts, x)).objective

@@ -77,46 +77,39 @@ class LBFGS(Method):
         updated = diagonal.updated(memory.diagonal, secant.s, secant.y, secant.sy)
         kept = select(lesson.failed, lesson.metric, memory.diagonal)
         memory = memory._replace(diagonal=select(lesson.is_curved, updated, kept))
-        return self._remember(memory, move, secant, lesson)
+        return _remember(memory, move, secant, lesson)
 
-    def _remember(
-        self, memory: Memory, move: Move, secant: Secant, lesson: Lesson
-    ) -> Memory:
-        """Writes a pair over the oldest, which a search in progress no longer needs."""
-        row, last = lesson.age % self.memory_size, (lesson.age - 1) % self.memory_size
-        rows = jnp.arange(self.memory_size, dtype=row.dtype)
-        stays, is_new = (
-            (rows != row) & (rows < lesson.age),
-            (rows == row) & lesson.is_curved,
-        )
-        old_slopes = jnp.where(stays, memory.slopes, 0)
-        slopes = jnp.where(
-            stays & lesson.succeeded, dots(memory.s, move.end_grad), old_slopes
-        )
-        sys = jnp.where(stays, memory.sy, 0)
 
-        # R⁻¹·S·y. Since s = −H·g and H·y_last = s_last, s·y_last = −g·s_last.
-        weights = dots(memory.inverse, secant.factor * (slopes - old_slopes))
-        weights = jnp.where(stays & lesson.is_curved, weights, 0)
-        a, b, sy = _conjugate(-old_slopes[last], weights[last], secant.sy, sys[last])
-        slope = move.end.slope.astype(sy.dtype) - a * slopes[last]
-        column = divide(
-            jnp.where(is_new, 1, jnp.where(rows == last, b, 0) - weights), sy
-        )
-        inverse = jnp.where(stays[:, None] & stays[None, :], memory.inverse, 0)
+def _remember(memory: Memory, move: Move, secant: Secant, lesson: Lesson) -> Memory:
+    """Writes a pair over the oldest, which a search in progress no longer needs."""
+    size, age = len(memory.sy), lesson.age
+    rows, row, last = jnp.arange(size, dtype=age.dtype), age % size, (age - 1) % size
+    stays = (rows != row) & (rows < age)
+    is_new = (rows == row) & lesson.is_curved
+    inverse = jnp.where(stays[:, None] & stays[None, :], memory.inverse, 0)
+    sys, before = jnp.where(stays, memory.sy, 0), jnp.where(stays, memory.slopes, 0)
+    after = jnp.where(stays & lesson.succeeded, dots(memory.s, move.end_grad), before)
 
-        def write(stack: Array, new: Array, multiple: Array) -> Array:
-            new -= multiple * jax.lax.dynamic_index_in_dim(stack, last, keepdims=False)
-            new = jnp.where(lesson.is_curved, new, 0)
-            return jax.lax.dynamic_update_index_in_dim(stack, new, row, 0)
+    # R⁻¹·S·y. Since s = −H·g and H·y_last = s_last, s·y_last = −g·s_last.
+    weights = dots(memory.inverse, secant.factor * (after - before))
+    weights = jnp.where(stays & lesson.is_curved, weights, 0)
+    a, b, sy = _conjugate(-before[last], weights[last], secant.sy, sys[last])
+    weights -= jnp.where(rows == last, b, 0)
+    column = divide(jnp.where(is_new, 1, -weights), sy)
+    slope = move.end.slope.astype(sy.dtype) - a * after[last]
 
-        return memory._replace(
-            s=jax.tree.map(lambda stack, s: write(stack, s, a), memory.s, secant.s),
-            y=jax.tree.map(lambda stack, y: write(stack, y, b), memory.y, secant.y),
-            sy=jnp.where(is_new, sy, sys),
-            inverse=jnp.where(is_new[None, :], column[:, None], inverse),
-            slopes=jnp.where(is_new, slope, slopes),
-        )
+    def write(stack: Array, new: Array, multiple: Array) -> Array:
+        new -= multiple * jax.lax.dynamic_index_in_dim(stack, last, keepdims=False)
+        new = jnp.where(lesson.is_curved, new, 0)
+        return jax.lax.dynamic_update_index_in_dim(stack, new, row, 0)
+
+    return memory._replace(
+        s=jax.tree.map(lambda stack, s: write(stack, s, a), memory.s, secant.s),
+        y=jax.tree.map(lambda stack, y: write(stack, y, b), memory.y, secant.y),
+        sy=jnp.where(is_new, sy, sys),
+        inverse=jnp.where(is_new[None, :], column[:, None], inverse),
+        slopes=jnp.where(is_new, slope, after),
+    )
 
 
 def at_gradient(memory: Memory, grad: Vector) -> Memory:
@@ -135,8 +128,5 @@ def _conjugate(
     kept = sy - a * b * last_sy
     is_symmetric = (a * b > 0) & ((a - b) ** 2 * last_sy < MAX_ASYMMETRY * kept)
     is_sound = is_symmetric & (kept > MIN_CURVATURE_KEPT * sy)
-    return (
-        jnp.where(is_sound, a, 0),
-        jnp.where(is_sound, b, 0),
-        jnp.where(is_sound, kept, sy),
-    )
+    a, b = jnp.where(is_sound, a, 0), jnp.where(is_sound, b, 0)
+    return a, b, jnp.where(is_sound, kept, sy)

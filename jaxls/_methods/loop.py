@@ -72,6 +72,7 @@ class Probe(NamedTuple):
     params: PyTree
     there: Evaluation
     trial: Point
+    is_finite: Array
     is_start: Array
     moves: Array  # Whether the run steps there.
     verdict: Array  # How the search has ended with it, or `RUNNING`.
@@ -135,19 +136,20 @@ def _probe(problem: Problem, options: Options, run: Run) -> tuple[Run, Probe]:
     params = trees.add(run.params, trees.displacement(step, leg.direction))
     there = evaluate(problem.objective, params)
     trial = Point(step, there.value, trees.inner(there.grad, leg.direction, like=step))
-    search = course.tolerant(problem.search, run.course, step)
-    state = search.step(leg.state, trial.value, trial.slope)
-
     is_finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-    is_lowest = is_finite & (step > 0) & (trial.value <= leg.best_value)
+    # Even a search that needs no slopes must not end where the gradient is not finite.
+    value = jnp.where(is_finite, trial.value, jnp.nan)
+    search = course.tolerant(problem.search, run.course, run.here.value)
+    state = search.step(leg.state, value, trial.slope)
+
     has_answer = state.status != Status.RUNNING
-    arrives = has_answer & (state.step_size == step) & (step > 0)
-    must_leave = is_last | (trial.value < run.watch.floor)
-    moves = is_running & (arrives & is_finite | must_leave & is_lowest)
-    ends = moves | is_running & ~is_start & (arrives | (state.step_size == 0))
-    # A search that needs no slopes may accept a step that has no finite gradient.
-    verdict = jnp.where(arrives & ~is_finite, int(Status.NON_FINITE), state.status)
-    verdict = jnp.where(has_answer, verdict, int(Status.MAX_EVALS))
+    is_lowest = (step > 0) & (value <= leg.best_value)
+    is_answer = has_answer & (state.step_size == step) & (step > 0) & is_finite
+    must_leave = is_last | (value < run.watch.floor)
+    moves = is_running & (is_answer | must_leave & is_lowest)
+    is_settled = has_answer & ((state.step_size == 0) | (state.step_size == step))
+    ends = moves | is_running & ~is_start & is_settled
+    verdict = jnp.where(has_answer, state.status, int(Status.MAX_EVALS))
     verdict = jnp.where(ends, verdict, int(Status.RUNNING))
 
     best = select(is_lowest, (step, trial.value), (leg.best_step, leg.best_value))
@@ -156,7 +158,7 @@ def _probe(problem: Problem, options: Options, run: Run) -> tuple[Run, Probe]:
         watch=run.watch.see_trial(_start(run), trial),
         num_evals=num_evals,
     )
-    return run, Probe(params, there, trial, is_start, moves, verdict)
+    return run, Probe(params, there, trial, is_finite, is_start, moves, verdict)
 
 
 def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run:
@@ -178,17 +180,15 @@ def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run
         watch=run.watch.see_step(probe.is_start, probe.verdict, here.value, grad_norm),
         num_steps=run.num_steps + probe.moves.astype(jnp.int32),
     )
-    run = run._replace(status=_status(problem, options, run, grad_norm))
+    run = run._replace(status=_status(problem, options, run, probe, grad_norm))
     if run.history is not None:
         row = jnp.where(arrives, run.num_steps, options.max_steps + 1)
         entry = History(here.value, grad_norm, move.end.step, run.num_evals)
         run = run._replace(history=_written(run.history, row, entry))
 
     starts = (ends | probe.is_start) & (run.status == MinimizeStatus.RUNNING)
-    decrease, succeeded = (
-        move.start.value - here.value,
-        probe.verdict == Status.CONVERGED,
-    )
+    decrease = move.start.value - here.value
+    succeeded = probe.verdict == Status.CONVERGED
     last = rules.LastSearch(move.end.step, move.start.slope, decrease, succeeded)
     old = run.leg, run.watch
     leg, watch = jax.lax.cond(
@@ -199,8 +199,9 @@ def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run
     return run._replace(leg=leg, watch=watch)
 
 
-def _status(problem: Problem, options: Options, run: Run, grad_norm: Array) -> Array:
-    is_finite = jnp.isfinite(run.here.value) & jnp.isfinite(grad_norm)
+def _status(
+    problem: Problem, options: Options, run: Run, probe: Probe, grad_norm: Array
+) -> Array:
     status = first_that_holds(
         {
             MinimizeStatus.CONVERGED: grad_norm <= problem.gtol,
@@ -209,7 +210,8 @@ def _status(problem: Problem, options: Options, run: Run, grad_norm: Array) -> A
             MinimizeStatus.MAX_EVALS: run.num_evals == (options.max_evals or -1),
         }
     )
-    status = jnp.where(is_finite, status, int(MinimizeStatus.NON_FINITE))
+    is_void = probe.is_start & ~probe.is_finite
+    status = jnp.where(is_void, int(MinimizeStatus.NON_FINITE), status)
     return jnp.where(run.status == MinimizeStatus.RUNNING, status, run.status)
 
 

@@ -31,7 +31,7 @@ class LBFGSState(NamedTuple):
         course: What the optimizer has learnt. Its contents are private.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name hides `tuple.count`.
     search: ScaleByLineSearchState
     course: Course
 

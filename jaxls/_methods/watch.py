@@ -8,14 +8,13 @@ from jax import Array
 
 from jaxls._driver import lanes
 from jaxls._driver.trees import PyTree
-from jaxls._methods import vectors
+from jaxls._methods import restart, vectors
 from jaxls._methods.result import MinimizeStatus
 from jaxls._searches.interpolation import divide
 from jaxls._searches.point import Point, eps
 from jaxls._searches.status import ExplainedCode, Status
 
 ABYSS = 1e20  # A value below −ABYSS·max(1, |f(x0)|) shows that there is no minimum.
-MAX_STALLS = 3  # The method's own direction, and each kind of restart.
 MAX_IDLE_STEPS = 50  # Steps that bring neither a lowest value nor a flattest gradient.
 MAX_WALLS = 4  # Searches in a row that fail at the edge of the objective's domain.
 CLEAR = 1e3  # A relative change of this many eps is not rounding.
@@ -90,7 +89,7 @@ class Watch(NamedTuple):
         )
 
     def endings(self, stalls: Array) -> dict[ExplainedCode, Array]:
-        is_stuck = (stalls >= MAX_STALLS) | (self.idle_steps >= MAX_IDLE_STEPS)
+        is_stuck = (stalls > restart.KINDS) | (self.idle_steps >= MAX_IDLE_STEPS)
         return {
             MinimizeStatus.UNBOUNDED: self.lowest < self.floor,
             MinimizeStatus.WRONG_GRADIENT: is_stuck & self.is_refuted,

@@ -163,3 +163,46 @@ def test_float32_fits_parameters_of_very_different_sizes():
 
     result = jaxls.minimize(loss, jnp.array([500, 1e-4], "float32"))
     assert_allclose(result.params, [240, 5.5e-4], rtol=1e-2)
+
+
+def test_lbfgs_applies_the_bfgs_updates_of_its_pairs():
+    """After the ring has wrapped, against the textbook's product of dense matrices."""
+    optimizer, x = jaxls.lbfgs(3), jnp.linspace(-1, 2, 7)
+    state = optimizer.init(x)
+
+    @jax.jit
+    def step(x, state):
+        value, grad = jax.value_and_grad(rosenbrock)(x)
+        given = {"value": value, "grad": grad, "value_fn": rosenbrock}
+        return optimizer.update(grad, state, x, **given)
+
+    for count in range(20):
+        memory, h = state.course.memory, np.diag(state.course.memory.diagonal)
+        for k in range(max(count - 3, 0), count):
+            s, y = memory.s[k % 3], memory.y[k % 3]
+            v = np.eye(7) - np.outer(s, y) / (s @ y)
+            h = v @ h @ v.T + np.outer(s, s) / (s @ y)
+        updates, state = step(x, state)
+        if count:
+            direction = updates / state.search.learning_rate
+            assert_allclose(direction, -h @ jax.grad(rosenbrock)(x), rtol=1e-7)
+        x += updates
+
+
+def test_a_search_without_slopes_backs_off_an_infinite_gradient():
+    def fun(x):  # The first trial is 0: lower than the start, and infinitely steep.
+        return 2 * x - jnp.sqrt(x)
+
+    result = jaxls.minimize(fun, 1.0, search=jaxls.Backtracking())
+    assert result.success
+    assert_allclose(result.params, 1 / 16, rtol=1e-5)
+
+
+def test_the_allowance_for_noise_never_leads_above_the_start():
+    @jax.custom_jvp
+    def misleading(x):
+        return 1e5 + jnp.cos(x)
+
+    misleading.defjvp(lambda x, dx: (misleading(*x), jnp.sin(*x) * dx[0]))
+    result = jaxls.minimize(misleading, jnp.float32(1))
+    assert not result.success and result.params == 1

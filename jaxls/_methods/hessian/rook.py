@@ -86,10 +86,13 @@ def _next_block(schur: _Schur) -> tuple[Term, Term]:
     )
 
 
+_Walk = tuple[Array, Array, Array, Array]
+
+
 def _rook_search(schur: _Schur, i: Array, column: Array) -> tuple[Array, Array]:
     """From column i, finds an entry that is the largest in both its row and column."""
 
-    def move(walk: tuple[Array, ...]) -> tuple[Array, ...]:
+    def move(walk: _Walk) -> _Walk:
         i, j, size, _ = walk
         sizes = jnp.abs(schur.column(j))
         largest = sizes.max()
