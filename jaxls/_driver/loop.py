@@ -78,7 +78,7 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
         trial, grad, aux = line.trial(state.step_size)
         new: Any = search.step(state, trial.value, trial.slope)
         if keeps:
-            is_answer = (state.status == Status.RUNNING) & (new.best_step == trial.step)
+            is_answer = (new.best_step == trial.step) & (trial.step > 0)
             kept = select(is_answer, (grad, aux), kept)
         if record:
             entry = Tape(state, trial)
@@ -99,6 +99,8 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
         end = _with_aux(line, state.step_size, Evaluation(state.best_value, *kept))
     else:
         end = evaluate(line.objective, params)
+        if isinstance(search, BaseSearch):  # XLA then drops what only the value needs.
+            end = end._replace(value=state.best_value)
         given = end._replace(value=start.value, grad=start.grad)
         end = select(state.step_size == 0, given, end)
     success = state.status == Status.CONVERGED

@@ -16,7 +16,7 @@ MIN_CUT, MAX_CUT = 0.1, 0.9  # The share of a step that interpolation may keep.
 
 
 class Memory(NamedTuple):
-    last: Point  # The trial before; the start at first.
+    last: Point | None  # For interpolation: the trial before, or the start at first.
     has_risen: Array  # Whether a trial was higher than the start, beyond noise.
 
 
@@ -47,7 +47,7 @@ class Backtracking(BaseSearch):
         settings.require_fraction("shrink", self.shrink)
 
     def begin(self, start: Point) -> Memory:
-        return Memory(start, jnp.array(False))
+        return Memory(start if self.interpolate else None, jnp.array(False))
 
     def advance(
         self, memory: Memory, start: Point, trial: Point
@@ -65,8 +65,8 @@ class Backtracking(BaseSearch):
             }
         )
         has_risen = memory.has_risen | (trial.value > start.value + band)
-        if not self.interpolate:
-            return status, trial.step * self.shrink, Memory(memory.last, has_risen)
+        if memory.last is None:
+            return status, trial.step * self.shrink, Memory(None, has_risen)
         return status, _interpolate(start, memory.last, trial), Memory(trial, has_risen)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxls._searches import settings
-from jaxls._searches.fusion import once
+from jaxls._searches.fusion import not_before, together
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point, eps, scalar_dtype, select
 from jaxls._searches.status import Status, first_that_holds
@@ -40,17 +40,31 @@ class Domain(NamedTuple):
         return jnp.where(self.reach > 0, between(*self), RETREAT * self.wall)
 
 
-class State(NamedTuple):
-    """The state of a `BaseSearch`. Only its first three fields are public."""
+class Progress(NamedTuple):
+    """Where a search stands."""
 
     step_size: Array
     status: Array
     num_evals: Array
-    start: Point
     best_step: Array  # The answer, were the search to end now.
     best_value: Array
+
+
+class State(NamedTuple):
+    """A `BaseSearch`'s `Progress`, and more. Only the first three fields are public."""
+
+    step_size: Array
+    status: Array
+    num_evals: Array
+    best_step: Array
+    best_value: Array
+    start: Point
     domain: Domain
     memory: Any
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(*self[:5])
 
 
 class BaseSearch(settings.Settings, abc.ABC):
@@ -122,65 +136,48 @@ class BaseSearch(settings.Settings, abc.ABC):
                 Status.AT_MAX_STEP: ~((step > 0) & (step >= search.min_step)),
             }
         )
-        return State(
-            step_size=jnp.where(status == Status.RUNNING, step, 0),
-            status=status,
-            num_evals=jnp.zeros((), jnp.int32),
-            start=start,
-            best_step=zero,
-            best_value=value0,
-            domain=Domain(zero, jnp.asarray(jnp.finfo(dtype).max, dtype)),
-            memory=jax.tree.map(_strongly_typed, search.begin(start)),
-        )
+        step = jnp.where(status == Status.RUNNING, step, 0)
+        progress = Progress(step, status, jnp.zeros((), jnp.int32), zero, value0)
+        domain = Domain(zero, jnp.asarray(jnp.finfo(dtype).max, dtype))
+        memory = jax.tree.map(_strongly_typed, search.begin(start))
+        progress, domain, memory = together((progress, domain, memory))
+        return State(*progress, start, domain, memory)
 
     @functools.partial(jax.jit, inline=True)  # For those who step it from Python.
     def step(self, state: State, value: ArrayLike, slope: ArrayLike) -> State:
         """The next state, from φ and φ′ at `state.step_size`."""
-        start, dtype = state.start, state.step_size.dtype
-        search = self._astype(dtype)
+        search = self._astype(state.step_size.dtype)
+        start = Point(state.start.step, *not_before(state.start[1:], state.step_size))
         slope = slope if self.needs_slope else 0
-        trial = Point(state.step_size, *(jnp.asarray(x, dtype) for x in (value, slope)))
-        finite = once(jnp.isfinite(trial.value) & jnp.isfinite(trial.slope))
-        # `advance` gets a finite stand-in, so that what is discarded stays finite.
-        trial = select(finite, trial, start._replace(step=trial.step))
+        trial, counts, in_hole, domain = _screen(state, value, slope)
 
         own, proposal, memory = search.advance(state.memory, start, trial)
-        domain, in_hole = state.domain.learn(trial.step, finite)
-        wanted = once(
-            jnp.where(finite & (proposal < domain.wall), proposal, domain.retreat())
+        wanted = jnp.where(
+            counts & (proposal < domain.wall), proposal, domain.retreat()
         )
+        # With all that the updates below read, so that they can work in place.
+        wanted, progress, counts, in_hole = together(
+            (wanted, state.progress, counts, in_hole)
+        )
+
+        own = jnp.where(counts, jnp.asarray(own, jnp.int32), 0)
+        ending = search._ending(own, progress, domain, wanted)
+        progress = _move_on(progress, ending, trial.value, search._clip(wanted))
         # A hole among the finite trials voids what they taught.
-        memory = select(
-            finite, memory, select(in_hole, search.begin(start), state.memory)
-        )
+        otherwise = select(in_hole, search.begin(start), state.memory)
+        memory = select(counts, memory, otherwise)
+        return State(*together(progress), state.start, domain, together(memory))
 
-        own = jnp.where(finite, jnp.asarray(own, jnp.int32), 0)
-        status = search._ending(own, state, domain, wanted)
-        was_running = state.status == Status.RUNNING
-        status = once(jnp.where(was_running, status, state.status))
-        goes_on = status == Status.RUNNING
-
-        is_best = (status == Status.CONVERGED) | (trial.value < state.best_value)
-        best_step = jnp.where(was_running & is_best, trial.step, state.best_step)
-        return State(
-            step_size=jnp.where(goes_on, search._clip(wanted), best_step),
-            status=status,
-            num_evals=state.num_evals + was_running.astype(jnp.int32),
-            start=start,
-            best_step=best_step,
-            best_value=jnp.where(was_running & is_best, trial.value, state.best_value),
-            domain=select(goes_on, domain, state.domain),
-            memory=select(goes_on, memory, state.memory),
-        )
-
-    def _ending(self, own: Array, state: State, domain: Domain, wanted: Array) -> Array:
+    def _ending(
+        self, own: Array, old: Progress, domain: Domain, wanted: Array
+    ) -> Array:
         """Joins the search's own ending with the shared ones. The lowest code wins."""
-        last = state.step_size
+        last = old.step_size
         at_floor = (last <= self.min_step) | (wanted <= 0) & (self.min_step == 0)
         shared = first_that_holds(
             {
                 Status.INTERVAL_TOO_SMALL: is_narrow(domain.reach, domain.wall),
-                Status.MAX_EVALS: state.num_evals >= self.max_evals - 1,
+                Status.MAX_EVALS: old.num_evals >= self.max_evals - 1,
                 Status.AT_MIN_STEP: at_floor & (wanted < last),
                 Status.AT_MAX_STEP: (last >= self.max_step) & (wanted > last),
             }
@@ -200,6 +197,42 @@ def is_narrow(a: Array, b: Array, tolerance: ArrayLike = 0.0) -> Array:
     """Whether two steps agree to a relative tolerance, or as far as floats can."""
     tolerance = jnp.maximum(tolerance, RESOLUTION * eps(a))
     return jnp.abs(b - a) <= tolerance * jnp.maximum(a, b)
+
+
+def _screen(
+    state: State, value: ArrayLike, slope: ArrayLike
+) -> tuple[Point, Array, Array, Domain]:
+    """The trial, whether it counts, whether it fell in a hole, and the new domain.
+
+    A trial counts if it is finite and the search runs. Otherwise the start's value and
+    slope stand in, so that what is computed from it and discarded stays finite.
+    """
+    step, is_running = state.step_size, state.status == Status.RUNNING
+    value, slope = (jnp.asarray(x, step.dtype) for x in (value, slope))
+    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    counts = is_running & finite
+    value, slope = select(counts, (value, slope), state.start[1:])
+    domain, in_hole = state.domain.learn(step, finite)
+    domain = select(is_running, domain, state.domain)
+    value, slope, counts, in_hole, domain = together(
+        (value, slope, counts, is_running & in_hole, domain)
+    )
+    return Point(step, value, slope), counts, in_hole, domain
+
+
+def _move_on(old: Progress, ending: Array, value: Array, next_step: Array) -> Progress:
+    """The progress after a trial with this ending and value."""
+    was_running = old.status == Status.RUNNING
+    status = jnp.where(was_running, ending, old.status)
+    is_best = was_running & ((status == Status.CONVERGED) | (value < old.best_value))
+    best_step = jnp.where(is_best, old.step_size, old.best_step)
+    return Progress(
+        step_size=jnp.where(status == Status.RUNNING, next_step, best_step),
+        status=status,
+        num_evals=old.num_evals + was_running.astype(jnp.int32),
+        best_step=best_step,
+        best_value=jnp.where(is_best, value, old.best_value),
+    )
 
 
 def _strongly_typed(x: ArrayLike) -> Array:

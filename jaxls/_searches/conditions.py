@@ -20,8 +20,10 @@ def armijo(
         >>> bool(jaxls.conditions.armijo(start, trial, c1=0.1))
         True
     """
-    says_nothing = is_noise(trial.value - start.value, start, noise)
     by_values = trial.value <= start.value + c1 * trial.step * start.slope
+    if isinstance(noise, float) and noise == 0:  # XLA cannot tell that a band is empty.
+        return jnp.asarray(by_values)
+    says_nothing = is_noise(trial.value - start.value, start, noise)
     return jnp.where(says_nothing, _decrease_by_slopes(start, trial, c1), by_values)
 
 

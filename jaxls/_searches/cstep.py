@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches.fusion import once
 from jaxls._searches.interpolation import between, cubic, on_parabola, secant
 from jaxls._searches.point import Point, scalar_dtype, select
 
@@ -22,7 +21,7 @@ def classify(best: Point, trial: Point) -> Array:
     is_opposite = jnp.sign(trial.slope) * jnp.sign(best.slope) < 0
     is_flatter = jnp.abs(trial.slope) < jnp.abs(best.slope)
     case = jnp.where(is_opposite, OPPOSITE, jnp.where(is_flatter, FLATTER, STEEPER))
-    return once(jnp.where(trial.value > best.value, HIGHER, case).astype(jnp.int32))
+    return jnp.where(trial.value > best.value, HIGHER, case).astype(jnp.int8)
 
 
 def new_ends(
@@ -33,30 +32,38 @@ def new_ends(
     return select(case == HIGHER, (best, trial), (trial, other))
 
 
+def anchors(
+    case: Array, best: Point, other: Point, trial: Point
+) -> tuple[Point, Point]:
+    """The two points to interpolate, so that one cubic and secant serve all cases."""
+    partner = select(case == STEEPER, other, best)
+    return select(case == HIGHER, (best, trial), (trial, partner))
+
+
 def next_trial(
     case: Array,
-    best: Point,
-    other: Point,
-    trial: Point,
+    through: tuple[Point, Point],
+    steps: tuple[Array, Array, Array],
     bracketed: Array,
     bounds: tuple[Array, Array],
 ) -> Array:
-    """The step to try next. `bounds` limit it while nothing is bracketed."""
-    # Choosing the operands first lets one cubic and one secant serve all four cases.
-    partner = select(case == STEEPER, other, best)
-    a, b = select(case == HIGHER, (best, trial), (trial, partner))
+    """The step to try next, from the `anchors` and the best, other and trial steps.
+
+    `bounds` limit it while nothing is bracketed.
+    """
+    (a, b), (best, other, trial) = through, steps
     by_cubic = cubic(a, b)
     by_parabola = secant(a, select(case == HIGHER, on_parabola(a, b), b))
 
-    forward = trial.step > best.step
+    forward = trial > best
     bound = jnp.where(forward, bounds[1], bounds[0])
-    is_beyond = jnp.where(forward, by_cubic > trial.step, by_cubic < trial.step)
+    is_beyond = jnp.where(forward, by_cubic > trial, by_cubic < trial)
     by_cubic = jnp.where((case == FLATTER) & ~is_beyond, bound, by_cubic)
 
     cubic_is_nearer = jnp.abs(by_cubic - a.step) < jnp.abs(by_parabola - a.step)
     nearer = jnp.where(cubic_is_nearer, by_cubic, by_parabola)
     farther = jnp.where(cubic_is_nearer, by_parabola, by_cubic)
-    limit = between(trial.step, other.step, SHRINK)
+    limit = between(trial, other, SHRINK)
     limited = jnp.where(forward, jnp.minimum(nearer, limit), jnp.maximum(nearer, limit))
     return jax.lax.select_n(
         case - HIGHER,
@@ -133,6 +140,11 @@ def cstep(
     best, other, trial = Point(*points[:3]), Point(*points[3:6]), Point(*points[6:])
 
     case = classify(best, trial)
-    step = next_trial(case, best, other, trial, bracketed, (low, high))
+    through, steps = (
+        anchors(case, best, other, trial),
+        (best.step, other.step, trial.step),
+    )
+    step = next_trial(case, through, steps, bracketed, (low, high))
     best, other = new_ends(case, best, other, trial)
-    return CstepResult(*best, *other, step, bracketed | (case <= OPPOSITE), case)
+    bracketed |= case <= OPPOSITE
+    return CstepResult(*best, *other, step, bracketed, case.astype(jnp.int32))

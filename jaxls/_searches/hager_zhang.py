@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxls._searches import conditions, settings
 from jaxls._searches.base import BaseSearch, is_narrow
 from jaxls._searches.bracket import is_inside
-from jaxls._searches.fusion import once
+from jaxls._searches.fusion import together
 from jaxls._searches.interpolation import between, secant
 from jaxls._searches.point import Point, eps, select
 from jaxls._searches.status import Status, first_that_holds
@@ -20,8 +20,7 @@ GAMMA = 0.66  # Bisect if a double secant step leaves more of the interval than 
 
 class Interval(NamedTuple):
     low: Point  # It falls, and is no higher than the start.
-    high: Point
-    bracketed: Array
+    high: Point  # The start, until there is a bracket.
     secants: Array  # Which step of a double secant is on trial: 1, 2, or 0 for neither.
     width: Array  # The width when that double secant began.
 
@@ -54,38 +53,40 @@ class HagerZhang(BaseSearch):
         settings.require_non_negative("epsilon", self.epsilon)
 
     def begin(self, start: Point) -> Interval:
-        return Interval(start, start, jnp.array(False), jnp.int32(0), start.step)
+        return Interval(start, start, jnp.int32(0), start.step)
 
     def advance(
         self, memory: Interval, start: Point, trial: Point
     ) -> tuple[Array, Array, Interval]:
-        low, high, bracketed, *_ = memory
+        low, high, *_ = memory
         epsilon = jnp.maximum(self.epsilon, self.noise * eps(start.value))
         accepted = conditions.wolfe(start, trial, self.c1, self.c2, noise=self.noise)
         accepted |= conditions.approximate_wolfe(
             start, trial, self.c1, self.c2, epsilon
         )
+        is_closed = (high.step > 0) & is_narrow(low.step, high.step)
         status = first_that_holds(
             {
                 Status.CONVERGED: accepted,
-                Status.INTERVAL_TOO_SMALL: bracketed & is_narrow(low.step, high.step),
+                Status.INTERVAL_TOO_SMALL: is_closed,
             }
         )
 
         # U1 to U3, and B1 to B3: the trial replaces one end.
         ceiling = start.value + epsilon * jnp.abs(start.value)
-        is_low = once((trial.slope < 0) & (trial.value <= ceiling))
+        is_low = (trial.slope < 0) & (trial.value <= ceiling)
         replaced = select(is_low, low, high)
         low, high = select(is_low, (trial, high), (low, trial))
-        memory = memory._replace(low=low, high=high, bracketed=bracketed | ~is_low)
+        low, high, replaced = together((low, high, replaced))
 
+        memory = memory._replace(low=low, high=high)
         step, memory = _refine(memory, secant(trial, replaced))
-        return status, jnp.where(memory.bracketed, step, RHO * trial.step), memory
+        return status, jnp.where(high.step > 0, step, RHO * trial.step), memory
 
 
 def _refine(interval: Interval, second_secant: Array) -> tuple[Array, Interval]:
     """The next trial within a bracket."""
-    low, high, _, secants, earlier_width = interval
+    low, high, secants, earlier_width = interval
     first_secant, width = secant(low, high), high.step - low.step
     has_turned = high.slope >= 0  # U3 bisects until it has.
     is_slow = (secants > 0) & (width > GAMMA * earlier_width)  # L2
@@ -93,7 +94,7 @@ def _refine(interval: Interval, second_secant: Array) -> tuple[Array, Interval]:
     take_second = (secants == 1) & is_inside(second_secant, low.step, high.step)  # S4
     take_first = ~is_slow & is_inside(first_secant, low.step, high.step)  # S1
     secants = jnp.where(take_second, 2, take_first.astype(jnp.int32))
-    secants = once(jnp.where(has_turned, secants, 0))
+    secants = jnp.where(has_turned, secants, 0)
     step = jnp.where(secants == 1, first_secant, between(low.step, high.step))
     step = jnp.where(secants == 2, second_secant, step)
     width = jnp.where(secants == 1, width, earlier_width)

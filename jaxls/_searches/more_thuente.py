@@ -9,21 +9,32 @@ from jax.typing import ArrayLike
 from jaxls._searches import conditions, settings
 from jaxls._searches.base import BaseSearch, is_narrow
 from jaxls._searches.bracket import is_blurred, is_inside, origin
-from jaxls._searches.cstep import OPPOSITE, SHRINK, classify, new_ends, next_trial
-from jaxls._searches.fusion import once
+from jaxls._searches.cstep import (
+    OPPOSITE,
+    SHRINK,
+    anchors,
+    classify,
+    new_ends,
+    next_trial,
+)
+from jaxls._searches.fusion import together
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point, denoise
 from jaxls._searches.status import Status, first_that_holds
 
 MIN_EXTRAPOLATION, MAX_EXTRAPOLATION = 1.1, 4.0  # In units of the last advance.
+UNBRACKETED = -1.0
 
 
 class Interval(NamedTuple):
     best: Point
     other: Point
-    bracketed: Array
     first_stage: Array
-    earlier_width: Array  # The width before the last trial.
+    earlier_width: Array  # The width before the last trial, or `UNBRACKETED`.
+
+    @property
+    def bracketed(self) -> Array:
+        return self.earlier_width != UNBRACKETED
 
 
 class MoreThuente(BaseSearch):
@@ -53,46 +64,54 @@ class MoreThuente(BaseSearch):
         settings.require_non_negative("xtol", self.xtol)
 
     def begin(self, start: Point) -> Interval:
-        width = 2 * jnp.subtract(self.max_step, self.min_step)
         end = origin(start)
-        return Interval(end, end, jnp.array(False), jnp.array(True), width)
+        return Interval(end, end, jnp.array(True), jnp.full_like(end.step, UNBRACKETED))
 
     def advance(
         self, memory: Interval, start: Point, trial: Point
     ) -> tuple[Array, Array, Interval]:
-        best, other, bracketed, first_stage, _ = memory
-        decreased = once(conditions.armijo(start, trial, self.c1, noise=self.noise))
-        status = self._judge(memory, start, trial, decreased)
-        trial = denoise(trial, best, start, self.noise)
+        best, other, first_stage, _ = memory
+        decreased = conditions.armijo(start, trial, self.c1, noise=self.noise)
+        change = denoise(trial, best, start, self.noise).value
 
         # The first stage works on ψ(t) = φ(t) − φ(0) − c1·t·φ′(0), but as in MINPACK-2
         # only for a trial that is lower without being low enough.
         first_stage &= ~(decreased & (trial.slope >= 0))
-        use_psi = first_stage & ~decreased & (trial.value <= best.value)
-        tilt = once(jnp.where(use_psi, self.c1 * start.slope, 0))
+        use_psi = first_stage & ~decreased & (change <= best.value)
+        tilt = jnp.where(use_psi, self.c1 * start.slope, 0)
+        decreased, change, first_stage, tilt = together(
+            (decreased, change, first_stage, tilt)
+        )
+
+        status = self._judge(memory, start, trial, decreased)
+        trial = trial._replace(value=change)
         x, y, t = (
             Point(p.step, p.value - tilt * p.step, p.slope - tilt)
             for p in (best, other, trial)
         )
         case = classify(x, t)
-        step = next_trial(case, x, y, t, bracketed, _bounds(memory, trial.step))
+        status, case, through = together((status, case, anchors(case, x, y, t)))
 
-        new = Interval(
-            *new_ends(case, best, other, trial),
-            bracketed=bracketed | (case <= OPPOSITE),
-            first_stage=first_stage,
-            earlier_width=memory.earlier_width,
-        )
+        steps, bounds = (x.step, y.step, t.step), _bounds(memory, t.step)
+        step = next_trial(case, through, steps, memory.bracketed, bounds)
+        ends = new_ends(case, best, other, trial)
+        new = Interval(*ends, first_stage, self._width(memory, case))
+        return status, self._safeguard(memory, new, step), new
+
+    def _width(self, interval: Interval, case: Array) -> Array:
+        """The `earlier_width` after a trial of this case."""
         whole = jnp.subtract(self.max_step, self.min_step)
-        width = jnp.where(bracketed, jnp.abs(other.step - best.step), whole)
-        width = jnp.where(new.bracketed, width, memory.earlier_width)
-        return status, self._safeguard(new, step), new._replace(earlier_width=width)
+        return jnp.where(
+            interval.bracketed,
+            jnp.abs(interval.other.step - interval.best.step),
+            jnp.where(case <= OPPOSITE, whole, UNBRACKETED),
+        )
 
     def _judge(
         self, interval: Interval, start: Point, trial: Point, decreased: Array
     ) -> Array:
         """The ending, if any, that a trial in this interval brings."""
-        best, other, bracketed, *_ = interval
+        best, other, bracketed = interval.best, interval.other, interval.bracketed
         is_flat = conditions.curvature(start, trial, self.c2, strong=True)
         wants_longer = decreased & (trial.slope <= self.c1 * start.slope)
         return first_that_holds(
@@ -105,18 +124,18 @@ class MoreThuente(BaseSearch):
             }
         )
 
-    def _safeguard(self, interval: Interval, step: Array) -> Array:
+    def _safeguard(self, old: Interval, new: Interval, step: Array) -> Array:
         """Bisects if two trials have cut too little, or rounding spoilt the step."""
-        best, other = interval.best.step, interval.other.step
-        is_slow = jnp.abs(other - best) >= SHRINK * interval.earlier_width
-        bisect = interval.bracketed & (is_slow | ~is_inside(step, best, other))
+        best, other = new.best.step, new.other.step
+        is_slow = old.bracketed & (jnp.abs(other - best) >= SHRINK * old.earlier_width)
+        bisect = new.bracketed & (is_slow | ~is_inside(step, best, other))
         step = jnp.where(bisect, between(best, other), step)
         # In a closed interval, MINPACK-2's last trial is the best end.
-        return jnp.where(self._is_closed(interval), best, step)
+        return jnp.where(self._is_closed(new), best, step)
 
     def _is_closed(self, interval: Interval) -> Array:
-        best, other, bracketed, *_ = interval
-        return bracketed & is_narrow(best.step, other.step, self.xtol)
+        best, other = interval.best.step, interval.other.step
+        return interval.bracketed & is_narrow(best, other, self.xtol)
 
 
 def _bounds(interval: Interval, step: Array) -> tuple[Array, Array]:

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxls._searches.fusion import once
-
 T = TypeVar("T")
 
 
@@ -63,4 +61,4 @@ def denoise(trial: Point, near: Point, start: Point, noise: ArrayLike) -> Point:
     measured = trial.value - start.value
     integrated = near.value + (trial.step - near.step) * (near.slope + trial.slope) / 2
     says_nothing = is_noise(measured - near.value, start, noise)
-    return trial._replace(value=once(jnp.where(says_nothing, integrated, measured)))
+    return trial._replace(value=jnp.where(says_nothing, integrated, measured))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxls._searches import conditions, settings
 from jaxls._searches.base import EXPANSION, BaseSearch, is_narrow
 from jaxls._searches.bracket import is_blurred, is_inside, origin
-from jaxls._searches.fusion import once
+from jaxls._searches.fusion import together
 from jaxls._searches.interpolation import between, cubic, quadratic
 from jaxls._searches.point import Point, denoise, select
 from jaxls._searches.status import Status, first_that_holds
@@ -51,7 +51,7 @@ class Zoom(BaseSearch):
         self, memory: Interval, start: Point, trial: Point
     ) -> tuple[Array, Array, Interval]:
         best, other, bracketed = memory
-        decreased = once(conditions.armijo(start, trial, self.c1, noise=self.noise))
+        decreased = conditions.armijo(start, trial, self.c1, noise=self.noise)
         is_flat = conditions.curvature(start, trial, self.c2, strong=True)
         status = first_that_holds(
             {
@@ -62,12 +62,13 @@ class Zoom(BaseSearch):
         )
 
         trial = denoise(trial, best, start, self.noise)
-        too_far = once(~decreased | (trial.value > best.value))
+        too_far = ~decreased | (trial.value > best.value)
         turned = (trial.slope > 0) == (trial.step > best.step)
         best, other = select(
             too_far, (best, trial), (trial, select(turned, best, other))
         )
         bracketed |= too_far | turned
+        best, other, bracketed = together((best, other, bracketed))
 
         step = jnp.where(bracketed, _interpolate(best, other), EXPANSION * trial.step)
         return status, step, Interval(best, other, bracketed)
