@@ -21,6 +21,7 @@ import jaxls
 
 OPTIMIZERS = {
     "optax_lbfgs": lambda: optax.lbfgs(linesearch=jaxls.scale_by_line_search()),
+    "jaxls_lbfgs": jaxls.lbfgs,
 }
 SAVED_STATES = Path(__file__).parent / "saved_states"
 HALFWAY = 5

@@ -1,0 +1,93 @@
+"""The code in the README, the manual, the docstrings and the examples runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxls
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = {
+    path.name: "\n".join(blocks)
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
+}
+MODULES = [module.name for module in pkgutil.walk_packages(jaxls.__path__, "jaxls.")]
+
+
+def run(script, folder):
+    """Runs a script as a user would, in a process with JAX's default settings."""
+    done = subprocess.run(
+        [sys.executable, script],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
+    (tmp_path / "page.py").write_text(PAGES[page], encoding="utf-8")
+    run("page.py", tmp_path)
+
+
+def test_docstrings():
+    names = {"jaxls": jaxls, "jax": jax, "jnp": jnp, "optax": optax}
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.check_tracer_leaks(False),
+    ):
+        results = [
+            doctest.testmod(importlib.import_module(name), extraglobs=names)
+            for name in MODULES
+        ]
+    assert sum(result.attempted for result in results) > 0
+    assert not any(result.failed for result in results)
+
+
+def test_the_manual_covers_the_public_names():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"::: jaxls\.(\w+)", reference)) == set(jaxls.__all__)
+    statuses = (ROOT / "docs/statuses.md").read_text(encoding="utf-8")
+    for status in [*jaxls.Status, *jaxls.MinimizeStatus]:
+        assert f"| {status.value} | `{status.name}` |" in statuses
+
+
+def percentages(text):
+    return [float(number) for number in re.findall(r"([\d.]+)%", text)]
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"\d+\.\d+", text)]
+
+
+# What each example must show.
+EXAMPLES = {
+    "digits.py": lambda out: min(percentages(out)) > 95,
+    "many_searches.py": lambda out: re.search(r"\b49\d\d\d CONVERGED", out),
+    "minibatch.py": lambda out: percentages(out)[-1] > 90,
+    "learn_preconditioner.py": lambda out: numbers(out)[-1] < numbers(out)[0] / 2,
+    "batched_fits.py": lambda out: (
+        "10000 CONVERGED" in out and percentages(out)[0] > 93
+    ),
+}
+
+
+@pytest.mark.parametrize("name", sorted(p.name for p in ROOT.glob("examples/*.py")))
+def test_example(name, tmp_path):
+    output = run(ROOT / "examples" / name, tmp_path)
+    assert EXAMPLES[name](output), output
