@@ -21,7 +21,7 @@ def together(tree: T) -> T:
     bytes to other threads, which at a thousand lanes takes longer than the work.
     """
     leaves, structure = jax.tree.flatten(tree)
-    scalars = {i: leaf for i, leaf in enumerate(leaves) if _is_real_scalar(leaf)}
+    scalars = _reducible(leaves)
     if len(scalars) > 1:
         scalars = dict(zip(scalars, _maxima(*scalars.values()), strict=True))
     leaves = [scalars.get(i, leaf) for i, leaf in enumerate(leaves)]
@@ -51,10 +51,20 @@ def _maxima_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return primals, tangents
 
 
-def _is_real_scalar(x: Any) -> bool:
-    kinds = (jnp.floating, jnp.integer, jnp.bool)
-    is_scalar = isinstance(x, Array) and x.ndim == 0
-    return is_scalar and any(jnp.issubdtype(x.dtype, kind) for kind in kinds)
+def _reducible(leaves: list[Any]) -> dict[int, Array]:
+    """The scalars that can share a reduction, by index. It takes one type of float."""
+    scalars = {
+        i: x for i, x in enumerate(leaves) if isinstance(x, Array) and not x.ndim
+    }
+    floats = [
+        x.dtype for x in scalars.values() if jnp.issubdtype(x.dtype, jnp.floating)
+    ]
+    kinds = (jnp.bool, jnp.integer, *floats[:1])
+    return {
+        i: x
+        for i, x in scalars.items()
+        if any(jnp.issubdtype(x.dtype, kind) for kind in kinds)
+    }
 
 
 def _lowest(dtype: np.dtype) -> np.ndarray:
