@@ -16,18 +16,22 @@ from benchmarks.minimize_peers import OURS, PEERS, optax_loop, scipy_lbfgsb
 
 GTOL = 1e-4
 LANES, SCIPY_LANES = 10_000, 100  # SciPy solves a sample, one lane after another.
+STARTS = 5  # The evaluations of one fit vary by a fifth with its start.
 SCIPY = "SciPy L-BFGS-B"
 MAX_DENSE = 1000  # Beyond this many parameters, dense BFGS is no contender.
 
 
 class Work(NamedTuple):
+    """Many fits. `x0` and each array of `data` have a leading axis for them."""
+
     loss: Any  # (x, *data) -> value
     x0: Any
-    data: tuple  # With a leading axis of lanes, if there is any.
+    data: tuple
     max_steps: int
 
-    def over_lanes(self, fun):
-        return jax.vmap(fun, (None, *[0] * len(self.data))) if self.data else fun
+    def each(self, fun):
+        """Fits with data of their own run as lanes, and the others one by one."""
+        return jax.vmap(fun) if self.data else lambda x0: jax.lax.map(fun, x0)
 
 
 def curve_fits():
@@ -39,7 +43,8 @@ def curve_fits():
     def loss(p, y):
         return jnp.mean((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
 
-    return Work(loss, jnp.array([1.0, 1.0, 0.0]), (jnp.asarray(ys, jnp.float32),), 100)
+    x0 = jnp.tile(jnp.array([1.0, 1.0, 0.0]), (LANES, 1))
+    return Work(loss, x0, (jnp.asarray(ys, jnp.float32),), 100)
 
 
 def small_regressions():
@@ -52,12 +57,16 @@ def small_regressions():
         return jnp.mean(jax.nn.softplus(-sign * (x @ w))) + 5e-3 * jnp.sum(w**2)
 
     data = tuple(jnp.asarray(x, jnp.float32) for x in (xs, signs))
-    return Work(loss, jnp.zeros(8), data, 100)
+    return Work(loss, jnp.zeros((LANES, 8)), data, 100)
 
 
 def digits(hidden):
     loss, params = objectives.digits_model(hidden)
-    x0, unflatten = ravel_pytree(params)
+    starts = (objectives.digits_model(hidden, seed=seed)[1] for seed in range(STARTS))
+    x0, unflatten = (
+        jnp.stack([ravel_pytree(p)[0] for p in starts]),
+        ravel_pytree(params)[1],
+    )
     return Work(lambda x: loss(unflatten(x)), x0, (), 2000)
 
 
@@ -73,29 +82,27 @@ def jitted_program(work, solver):
     def solve(x0, *data):
         return solver(lambda x: work.loss(x, *data), x0, GTOL, work.max_steps)
 
-    return timing.compiled(work.over_lanes(solve), work.x0, *work.data)
+    return timing.compiled(work.each(solve), work.x0, *work.data)
 
 
 def scipy_program(work):
     value_and_grad = jax.jit(jax.value_and_grad(work.loss))
 
-    def solve(*data):
+    def solve(x0, *data):
         def evaluate(x):
             return value_and_grad(x, *data)
 
-        return scipy_lbfgsb(evaluate, np.asarray(work.x0), GTOL, work.max_steps)
+        return scipy_lbfgsb(evaluate, np.asarray(x0), GTOL, work.max_steps)
 
-    if not work.data:
-        return timing.Program(solve)
-    lanes = list(zip(*(column[:SCIPY_LANES] for column in work.data), strict=True))
-    return timing.Program(lambda: np.stack([solve(*lane) for lane in lanes]))
+    columns = (column[:SCIPY_LANES] for column in (work.x0, *work.data))
+    fits = list(zip(*columns, strict=True))
+    return timing.Program(lambda: np.stack([solve(*fit) for fit in fits]))
 
 
 def count_solved(work, xs):
-    """The lanes within the tolerance, by a fresh evaluation, and the lanes in all."""
-    grad = jax.grad(work.loss)
+    """The fits within the tolerance, by a fresh evaluation, and the fits in all."""
     data = (column[: len(xs)] for column in work.data)
-    grads = jax.jit(jax.vmap(grad) if work.data else grad)(xs, *data)
+    grads = jax.jit(work.each(jax.grad(work.loss)))(xs, *data)
     # A solver's own gradient is fused differently, and so rounded differently.
     is_solved = np.max(np.abs(grads), axis=-1) <= 1.01 * GTOL
     return is_solved.sum(), is_solved.size
@@ -105,7 +112,7 @@ def time_to_tolerance(title, work):
     solvers = {
         name: solver
         for name, solver in (OURS | PEERS).items()
-        if work.x0.size <= MAX_DENSE or not name.endswith(" BFGS")
+        if work.x0.shape[1] <= MAX_DENSE or not name.endswith(" BFGS")
     }
     programs = {name: jitted_program(work, solver) for name, solver in solvers.items()}
     programs[SCIPY] = scipy_program(work)

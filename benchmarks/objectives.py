@@ -15,11 +15,11 @@ def digits():
     return jnp.asarray(images / 16, jnp.float32), jnp.asarray(labels)
 
 
-def digits_model(hidden, decay=1e-3):
+def digits_model(hidden, decay=1e-3, seed=0):
     """The loss and the start of a tanh network with these hidden layer widths."""
     images, labels = digits()
     widths = [64, *hidden, 10]
-    keys = jax.random.split(jax.random.key(0), len(widths) - 1)
+    keys = jax.random.split(jax.random.key(seed), len(widths) - 1)
     params = [
         (jax.random.normal(key, (m, n)) / m**0.5, jnp.zeros(n))
         for key, m, n in zip(keys, widths, widths[1:], strict=False)

@@ -20,8 +20,8 @@ MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made con
 class Memory(NamedTuple):
     """Users checkpoint this, so its fields never change.
 
-    The k-th pair since the last restart is in row k % memory_size. R is the matrix of
-    s_i·y_j, for pairs i no newer than j. A void pair has zeros in `sy` and `inverse`.
+    The k-th pair since the last restart is in row k, modulo the rows. R is the matrix
+    of s_i·y_j, for pairs i no newer than j. A pair is void where `sy` is 0.
     """
 
     s: Vector
@@ -47,6 +47,7 @@ class LBFGS(Method):
 
     Attributes:
         memory_size: The number of steps to remember, each as two parameter vectors.
+            No more are kept than twice the number of parameters.
     """
 
     memory_size: int = 10
@@ -56,9 +57,9 @@ class LBFGS(Method):
 
     def _begin(self, x: Vector) -> Memory:
         def rows(leaf: Array) -> Array:
-            shape = (self.memory_size, *leaf.shape)
-            return jnp.broadcast_to(jnp.zeros_like(leaf), shape)
+            return jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape))
 
+        count = min(self.memory_size, 2 * vectors.size(x))
         s, y = jax.tree.map(rows, (x, x))
         sy = rows(vectors.zero(x))
         ones = jax.tree.map(jnp.ones_like, x)
@@ -66,10 +67,12 @@ class LBFGS(Method):
 
     def _direction(self, memory: Memory, place: Place) -> Vector:
         # The two-loop recursion, with each loop as a triangular solve.
-        alpha = dots(memory.inverse, memory.slopes)
+        is_pair = memory.sy > 0
+        alpha = jnp.where(is_pair, dots(memory.inverse, memory.slopes), 0)
         q = vectors.subtract(combine(alpha, memory.y), place.grad)
         r = vectors.multiply(memory.diagonal, q)
-        beta = combine(memory.sy * alpha + dots(memory.y, r), memory.inverse)
+        excess = jnp.where(is_pair, memory.sy * alpha + dots(memory.y, r), 0)
+        beta = jnp.where(is_pair, combine(excess, memory.inverse), 0)
         return vectors.subtract(r, combine(beta, memory.s))
 
     def _learn(self, memory: Memory, move: Move, lesson: Lesson) -> Memory:
@@ -86,7 +89,6 @@ def _remember(memory: Memory, move: Move, secant: Secant, lesson: Lesson) -> Mem
     rows, row, last = jnp.arange(size, dtype=age.dtype), age % size, (age - 1) % size
     stays = (rows != row) & (rows < age)
     is_new = (rows == row) & lesson.is_curved
-    inverse = jnp.where(stays[:, None] & stays[None, :], memory.inverse, 0)
     sys, before = jnp.where(stays, memory.sy, 0), jnp.where(stays, memory.slopes, 0)
     after = jnp.where(stays & lesson.succeeded, dots(memory.s, move.end_grad), before)
 
@@ -107,7 +109,7 @@ def _remember(memory: Memory, move: Move, secant: Secant, lesson: Lesson) -> Mem
         s=jax.tree.map(lambda stack, s: write(stack, s, a), memory.s, secant.s),
         y=jax.tree.map(lambda stack, y: write(stack, y, b), memory.y, secant.y),
         sy=jnp.where(is_new, sy, sys),
-        inverse=jnp.where(is_new[None, :], column[:, None], inverse),
+        inverse=memory.inverse.at[row].set(0).at[:, row].set(column),
         slopes=jnp.where(is_new, slope, after),
     )
 
