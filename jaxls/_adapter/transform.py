@@ -77,11 +77,7 @@ def scale_by_line_search(
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, ScaleByLineSearchState]:
-        if not isinstance(state, ScaleByLineSearchState):
-            raise TypeError(
-                "`state` must come from this transformation's `init` or `update`, but "
-                f"is a {type(state).__name__}. Start from `init(params)`."
-            )
+        check_state(state, ScaleByLineSearchState)
         return checked_update(
             search_update,
             updates,
@@ -95,6 +91,15 @@ def scale_by_line_search(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def check_state(state: Any, expected: type) -> None:
+    """Raises unless the state given to an `update` is of its own kind."""
+    if not isinstance(state, expected):
+        raise TypeError(
+            "`state` must come from this transformation's `init` or `update`, but "
+            f"is a {type(state).__name__}. Start from `init(params)`."
+        )
 
 
 def checked_update(

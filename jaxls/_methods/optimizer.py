@@ -91,11 +91,7 @@ def lbfgs(
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, LBFGSState]:
-        if not isinstance(state, LBFGSState):
-            raise TypeError(
-                "`state` must come from this optimizer's `init` or `update`, but is a "
-                f"{type(state).__name__}. Start from `init(params)`."
-            )
+        transform.check_state(state, LBFGSState)
         settings = {"method": method, "search": search, "has_aux": has_aux}
         return transform.checked_update(
             _update, updates, params, extra, state=state, **settings

@@ -5,15 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxls._searches.point import eps
+
 # Rounding errors in a sum of n terms grow like √n·eps as a rule, and n·eps at worst.
 TYPICAL_ERROR_MARGIN = 2.0
 WORST_ERROR_MARGIN = 4.0
 UNDERFLOW_MARGIN = 4.0
-
-
-def eps(array: Array) -> float:
-    """The spacing of the array's dtype at 1."""
-    return float(jnp.finfo(array.dtype).eps)
 
 
 def smallest(array: Array) -> float:
