@@ -2,7 +2,8 @@
 
 A contender maps (fun, params, direction, value, grad) to the step, the value and the
 gradient there, and its number of evaluations. All start from step 1, with the same
-constants and the same budget.
+constants and the same budget. jaxopt's backtracking counts its final gradient as an
+evaluation, and its Hager-Zhang search spends the budget on rounds of several.
 """
 
 import warnings
@@ -22,7 +23,7 @@ C1, C2, HZ_C1, SHRINK = 1e-4, 0.9, 0.1, 0.5
 BUDGET = 20  # The default of `optax.lbfgs`.
 
 
-def ours(search):
+def run_ours(search):
     def run(fun, params, direction, value, grad):
         result = jaxls.line_search(
             fun, params, direction, search, value=value, grad=grad
@@ -63,6 +64,33 @@ def bare(fun, params, direction, value, grad):
     return jnp.zeros(()), *jax.value_and_grad(fun)(params), jnp.ones((), int)
 
 
+def evaluations_only(turns, needs_slope):
+    """The floor for a search of so many turns: its evaluations, with no logic."""
+
+    def run(fun, params, direction, value, grad):
+        def turn(carry):
+            count, step, _, grad = carry
+            trial = params + step * direction
+            if needs_slope:
+                value, grad = jax.value_and_grad(fun)(trial)
+            else:
+                value = fun(trial)
+            # The next step depends on this value, so that XLA drops no trial.
+            return count + 1, step / jnp.where(value > 0, 2, 3), value, grad
+
+        # The barrier hides the count from XLA, which would unroll a loop of one turn.
+        limit = jax.lax.optimization_barrier(turns)
+        start = (0, 1 / value, value, grad)
+        count, step, value, grad = jax.lax.while_loop(
+            lambda c: c[0] < limit, turn, start
+        )
+        if not needs_slope:
+            grad = jax.grad(fun)(params + step * direction)
+        return step, value, grad, count
+
+    return run
+
+
 def is_strong_wolfe(start, end):
     return jaxls.conditions.strong_wolfe(start, end, C1, C2)
 
@@ -81,8 +109,8 @@ FAMILIES = {
     "wolfe": (
         is_strong_wolfe,
         {
-            "MoreThuente": ours(jaxls.MoreThuente(c1=C1, c2=C2, max_evals=BUDGET)),
-            "Zoom": ours(jaxls.Zoom(c1=C1, c2=C2, max_evals=BUDGET)),
+            "MoreThuente": jaxls.MoreThuente(c1=C1, c2=C2, max_evals=BUDGET),
+            "Zoom": jaxls.Zoom(c1=C1, c2=C2, max_evals=BUDGET),
         },
         {
             "optax": from_optax(
@@ -96,11 +124,7 @@ FAMILIES = {
     ),
     "armijo": (
         is_armijo,
-        {
-            "Backtracking": ours(
-                jaxls.Backtracking(c1=C1, shrink=SHRINK, max_evals=BUDGET)
-            )
-        },
+        {"Backtracking": jaxls.Backtracking(c1=C1, shrink=SHRINK, max_evals=BUDGET)},
         {
             "optax": from_optax(
                 optax.scale_by_backtracking_linesearch(
@@ -117,7 +141,7 @@ FAMILIES = {
     ),
     "hager-zhang": (
         is_hager_zhang,
-        {"HagerZhang": ours(jaxls.HagerZhang(c1=HZ_C1, c2=C2, max_evals=BUDGET))},
+        {"HagerZhang": jaxls.HagerZhang(c1=HZ_C1, c2=C2, max_evals=BUDGET)},
         {"jaxopt": from_jaxopt(jaxopt.HagerZhangLineSearch, c1=HZ_C1, c2=C2)},
     ),
 }

@@ -1,4 +1,4 @@
-"""Times one search beside its peers: jitted, float32, start value and gradient given."""
+"""Times one search beside its peers: jitted, float32, value and gradient given."""
 
 import argparse
 import functools
@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxls
 from benchmarks import objectives, timing
-from benchmarks.search_peers import FAMILIES, bare
+from benchmarks.search_peers import FAMILIES, bare, evaluations_only, run_ours
 
 SHAPES = [(1, 10**6), (1024, 8), (65536, 2), (4096, 100)]
 GROWTH = [
@@ -19,6 +19,7 @@ GROWTH = [
     ((1024, 100), (1024, 1000)),
     ((1, 10**5), (1, 10**6)),
 ]
+TYPICAL_TURNS = 6  # A loop spreads the fixed cost of a call, as a search does.
 
 
 class Row(NamedTuple):
@@ -30,10 +31,10 @@ class Row(NamedTuple):
     def is_batched(self):
         return self.inputs[0].ndim > 1
 
-    def program(self, contender):
+    def program(self, contender, repeats=1):
         run = functools.partial(contender, self.fun)
         return timing.compiled(
-            jax.vmap(run) if self.is_batched else run, *self.inputs, repeats=2
+            jax.vmap(run) if self.is_batched else run, *self.inputs, repeats=repeats
         )
 
     def share_meeting(self, condition, step):
@@ -68,56 +69,105 @@ def network_row():
     return downhill("network", lambda flat: loss(unravel(flat)), flat)
 
 
+class Measured(NamedTuple):
+    seconds: float
+    trials: float
+    compile_seconds: float
+    temp_bytes: float
+
+
+def measure(family, row):
+    """Races a family on one row, and prints a line for each contender."""
+    condition, ours, peers = FAMILIES[family]
+    # Only the strong Wolfe searches have a target for compile time.
+    repeats = 2 if family == "wolfe" else 1
+    searches = {name: run_ours(search) for name, search in ours.items()} | peers
+    programs = {name: row.program(c, repeats) for name, c in searches.items()}
+    for name, search in ours.items():
+        turns = int(programs[name].run()[3].max())
+        floor = evaluations_only(turns, search.needs_slope)
+        programs[f"{name}'s evaluations"] = row.program(floor)
+    programs["bare"] = row.program(bare)
+
+    medians, outputs = timing.race(programs)
+    results = {}
+    for name, (_, compile_seconds, temp_bytes) in programs.items():
+        step, _, _, evals = outputs[name]
+        trials = float(evals.mean())
+        results[name] = Measured(medians[name], trials, compile_seconds, temp_bytes)
+        timing.print_row(
+            row.name,
+            name,
+            1e3 * medians[name],
+            f"{row.share_meeting(condition, step):.3%}" if name in searches else "",
+            trials,
+            int(evals.max()),
+            compile_seconds,
+            temp_bytes / 1e6,
+        )
+    return results
+
+
 def compare(family, rows):
     """Prints one family's table, and our ratios to its peers."""
-    condition, ours, peers = FAMILIES[family]
+    _, ours, peers = FAMILIES[family]
     timing.print_header(
         family, "search", "ms", "reached", "trials", "most", "compile s", "temp MB"
     )
-    medians, trials = {}, {}
-    for row in rows:
-        programs = {
-            n: row.program(c) for n, c in {**ours, **peers, "bare": bare}.items()
-        }
-        medians[row.name], outputs = timing.race(programs)
-        for name, program in programs.items():
-            step, _, _, evals = outputs[name]
-            trials[row.name, name] = float(evals.mean())
-            timing.print_row(
-                row.name,
-                name,
-                1e3 * medians[row.name][name],
-                "" if name == "bare" else f"{row.share_meeting(condition, step):.2%}",
-                trials[row.name, name],
-                int(evals.max()),
-                program.compile_seconds,
-                program.temp_bytes / 1e6,
-            )
-
+    table = {row.name: measure(family, row) for row in rows}
     batched = [row.name for row in rows if row.is_batched]
     for name in ours:
-        print(f"\n{name}:")
-        for peer in peers:
-            mean = statistics.geometric_mean(
-                t[peer] / t[name] for t in medians.values()
-            )
-            print(f"  {mean:.2f}× {peer}, geometric mean of all rows")
-        lead = {row: min(t[p] for p in peers) / t[name] for row, t in medians.items()}
-        mean = statistics.geometric_mean(lead[row] for row in batched)
-        print(f"  {mean:.2f}× the fastest peer, geometric mean of the batched rows")
-        print(
-            f"  {min(lead.values()):.2f}× in the worst row, {min(lead, key=lead.get)}"
-        )
-        cost = medians["network"][name] / trials["network", name]
-        print(
-            f"  a network trial costs {cost / medians['network']['bare']:.2f} bare ones"
-        )
+        for contender in (name, f"{name}'s evaluations"):
+            print(f"\n{contender}:")
+            print_speed(table, contender, peers, batched)
+            if contender == name:
+                print_costs(table, name)
+
+
+def print_speed(table, name, peers, batched):
+    def lead_over(rivals):
+        return {
+            row: min(results[r].seconds for r in rivals) / results[name].seconds
+            for row, results in table.items()
+        }
+
+    for peer in peers:
+        mean = statistics.geometric_mean(lead_over([peer]).values())
+        print(f"  {mean:.2f}× as fast as {peer}, geometric mean of all rows")
+    lead = lead_over(peers)
+    mean = statistics.geometric_mean(lead[row] for row in batched)
+    print(f"  {mean:.2f}× the fastest peer, geometric mean of the batched rows")
+    worst = min(lead, key=lead.get)
+    print(f"  {lead[worst]:.2f}× the fastest peer in the worst row, {worst}")
+
+
+def print_costs(table, name):
+    network = table["network"]
+    cost = network[name].seconds / network[name].trials / network["bare"].seconds
+    print(f"  a network trial costs {cost:.2f} bare evaluations")
+    if "optax" not in network:
+        return
+    for field, label in {
+        "compile_seconds": "compile time",
+        "temp_bytes": "memory",
+    }.items():
+        share = {
+            row: getattr(results[name], field) / getattr(results["optax"], field)
+            for row, results in table.items()
+        }
+        worst = max(share, key=share.get)
+        print(f"  {share[worst]:.2f}× optax's {label} in the worst row, {worst}")
 
 
 def growth():
     """Prints how time and memory grow with ten times the lanes or the parameters."""
     timing.print_header("from", "to", "program", "time a turn", "temp memory")
-    contenders = {"MoreThuente": FAMILIES["wolfe"][1]["MoreThuente"], "bare": bare}
+    search = FAMILIES["wolfe"][1]["MoreThuente"]
+    contenders = {
+        "MoreThuente": run_ours(search),
+        f"{TYPICAL_TURNS} evaluations": evaluations_only(TYPICAL_TURNS, True),
+        "bare": bare,
+    }
     for shapes in GROWTH:
         rows = [rosenbrock_row(*shape) for shape in shapes]
         programs = {
