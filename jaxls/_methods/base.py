@@ -89,6 +89,7 @@ class Method(Settings, abc.ABC):
     """The base of the methods in `jaxls.methods`. Its members are private."""
 
     _search: ClassVar[Search] = PATIENT_SEARCH
+    _patience: ClassVar[int] = 50  # The steps in a row that may bring no progress.
     _has_memory: ClassVar[bool] = True  # If so, it starts from steepest descent.
 
     def _begin(self, x: Vector) -> Any:

@@ -48,7 +48,7 @@ class ConjugateGradient(Method):
     formula: str = "polak-ribiere"
     restart: ArrayLike = 0.2
 
-    _search = dataclasses.replace(PATIENT_SEARCH, c2=0.1)
+    _search = dataclasses.replace(PATIENT_SEARCH, c2=0.1, max_step=1e30, max_evals=50)
 
     def __post_init__(self) -> None:
         if self.formula not in FORMULAS:

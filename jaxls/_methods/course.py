@@ -12,6 +12,7 @@ from jaxls._methods import restart, vectors
 from jaxls._methods.base import Lesson, Method, Move, Place
 from jaxls._methods.vectors import Vector
 from jaxls._searches.base import BaseSearch
+from jaxls._searches.fusion import together
 from jaxls._searches.point import eps, scalar_dtype, select
 from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status
@@ -72,7 +73,8 @@ def learn(
     start, end = move.start, move.end
     decrease = jnp.where(end.step > 0, start.value - end.value, 0)
     has_fallen = decrease > eps(decrease) ** 0.5 * jnp.abs(start.value)
-    stalled = failed & ~has_fallen & (status != Status.AT_MAX_STEP)
+    is_held_back = (status == Status.AT_MAX_STEP) & (end.step > 0)
+    stalled = failed & ~has_fallen & ~is_held_back
     stalls = course.stalls + stalled.astype(jnp.int32)
     stalls = jnp.where(has_fallen | (age > RECOVERY), 0, stalls)
 
@@ -88,7 +90,7 @@ def learn(
         stalls=stalls,
         is_noisy=course.is_noisy | stalled & (status != Status.NOT_DESCENT),
     )
-    new = select(ended, new, course._replace(memory=None))
+    new = together(select(ended, new, course._replace(memory=None)))
     metric = restart.metric(x, stalls)
     lesson = Lesson(succeeded, succeeded & is_curved, failed, course.age, metric)
     return new._replace(memory=method._learn(course.memory, move, lesson))

@@ -17,6 +17,9 @@ from jaxls._methods.vectors import Vector
 from jaxls._searches.interpolation import divide
 from jaxls._searches.point import eps, select
 
+ROUNDS, PROBES = 4, 3  # The Hessian products that find its scaling.
+EXTRA_ITERATIONS = 200  # Rounding delays conjugate gradients on small systems too.
+
 
 def solve(problem: Problem, options: Options) -> MinimizeResult:
     """Runs the loop. Its derivatives cost nothing until they are used."""
@@ -64,10 +67,53 @@ def _solve_symmetric(
     """H⁻¹·b by conjugate gradients, or zero where the run does not count."""
 
     def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
+        d = _equilibration(product, b)
+        b = vectors.multiply(d, b)
         # The solver squares b, which may be as small as the last gradient.
         size = jnp.where(counts, vectors.largest(b), 0)
         unit = jax.tree.map(lambda leaf: divide(leaf, size), b)
-        solution, _ = jax.scipy.sparse.linalg.cg(product, unit, tol=eps(size) ** 0.75)
-        return select(counts, trees.scale(size, solution), unit)
+        solution, _ = jax.scipy.sparse.linalg.cg(
+            _scaled(product, d),
+            unit,
+            tol=eps(size) ** 0.75,
+            maxiter=10 * vectors.size(b) + EXTRA_ITERATIONS,
+        )
+        return select(counts, trees.scale(size, vectors.multiply(d, solution)), unit)
 
+    # JAX transposes the solve only if every leaf of b depends on the tangents.
+    nothing = 0 * vectors.total(b)
+    b = jax.tree.map(lambda leaf: leaf + nothing, b)
     return jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True)
+
+
+def _equilibration(product: Callable[[Vector], Vector], like: Vector) -> Vector:
+    """A diagonal D that gives the rows of D·H·D about the same length.
+
+    For random signs z, each entry of A·z is about as large as its row of A is long.
+    """
+    leaves, structure = jax.tree.flatten(like)
+
+    def probe(d: Vector, key: Array) -> Vector:
+        keys = jax.random.split(key, len(leaves))
+        signs = [
+            jnp.ones_like(leaf) * jax.random.rademacher(key, leaf.shape, leaf.dtype)
+            for key, leaf in zip(keys, leaves, strict=True)
+        ]
+        return _scaled(product, d)(jax.tree.unflatten(structure, signs))
+
+    def rescale(d: Array, images: Array) -> Array:
+        length = jnp.max(jnp.abs(images), axis=0)
+        return jnp.where((length > 0) & jnp.isfinite(length), d / jnp.sqrt(length), d)
+
+    def refine(d: Vector, keys: Array) -> tuple[Vector, None]:
+        images = jax.lax.map(lambda key: probe(d, key), keys)
+        return jax.tree.map(rescale, d, images), None
+
+    keys = jax.random.split(jax.random.key(0), (ROUNDS, PROBES))
+    return jax.lax.scan(refine, jax.tree.map(jnp.ones_like, like), keys)[0]
+
+
+def _scaled(
+    product: Callable[[Vector], Vector], d: Vector
+) -> Callable[[Vector], Vector]:
+    return lambda v: vectors.multiply(d, product(vectors.multiply(d, v)))

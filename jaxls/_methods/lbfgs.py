@@ -59,7 +59,7 @@ class LBFGS(Method):
         def rows(leaf: Array) -> Array:
             return jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape))
 
-        count = min(self.memory_size, 2 * vectors.size(x))
+        count = min(self.memory_size, 2 * vectors.size(x)) or 1
         s, y = jax.tree.map(rows, (x, x))
         sy = rows(vectors.zero(x))
         ones = jax.tree.map(jnp.ones_like, x)

@@ -21,6 +21,7 @@ from jaxls._methods.course import Course
 from jaxls._methods.result import History, MinimizeResult, MinimizeStatus
 from jaxls._methods.vectors import Vector
 from jaxls._methods.watch import Watch
+from jaxls._searches.fusion import together
 from jaxls._searches.point import Point, select
 from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status, first_that_holds
@@ -158,7 +159,8 @@ def _probe(problem: Problem, options: Options, run: Run) -> tuple[Run, Probe]:
         watch=run.watch.see_trial(_start(run), trial),
         num_evals=num_evals,
     )
-    return run, Probe(params, there, trial, is_finite, is_start, moves, verdict)
+    flags = together((is_finite, is_start, moves, verdict))
+    return run, Probe(params, there, trial, *flags)
 
 
 def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run:
@@ -173,14 +175,17 @@ def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run
     )
     params, here = select(arrives, (probe.params, probe.there), (run.params, run.here))
     x, grad_norm = vectors.from_params(params), _grad_norm(here)
+    is_void = probe.is_start & ~probe.is_finite
+    grad_norm = jnp.where(is_void, jnp.nan, grad_norm)  # XLA's maximum may drop a NaN.
+    watch = run.watch.see_step(probe.is_start, probe.verdict, here.value, grad_norm)
     run = run._replace(
         params=params,
         here=here,
         course=course.learn(problem.method, run.course, x, move, probe.verdict),
-        watch=run.watch.see_step(probe.is_start, probe.verdict, here.value, grad_norm),
+        watch=together(watch),
         num_steps=run.num_steps + probe.moves.astype(jnp.int32),
     )
-    run = run._replace(status=_status(problem, options, run, probe, grad_norm))
+    run = run._replace(status=_status(problem, options, run, grad_norm))
     if run.history is not None:
         row = jnp.where(arrives, run.num_steps, options.max_steps + 1)
         entry = History(here.value, grad_norm, move.end.step, run.num_evals)
@@ -199,19 +204,16 @@ def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run
     return run._replace(leg=leg, watch=watch)
 
 
-def _status(
-    problem: Problem, options: Options, run: Run, probe: Probe, grad_norm: Array
-) -> Array:
+def _status(problem: Problem, options: Options, run: Run, grad_norm: Array) -> Array:
     status = first_that_holds(
         {
             MinimizeStatus.CONVERGED: grad_norm <= problem.gtol,
-            **run.watch.endings(run.course.stalls),
+            **run.watch.endings(run.course.stalls, problem.method._patience),
             MinimizeStatus.MAX_STEPS: run.num_steps == options.max_steps,
             MinimizeStatus.MAX_EVALS: run.num_evals == (options.max_evals or -1),
         }
     )
-    is_void = probe.is_start & ~probe.is_finite
-    status = jnp.where(is_void, int(MinimizeStatus.NON_FINITE), status)
+    status = jnp.where(jnp.isnan(grad_norm), int(MinimizeStatus.NON_FINITE), status)
     return jnp.where(run.status == MinimizeStatus.RUNNING, status, run.status)
 
 

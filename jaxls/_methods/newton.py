@@ -36,6 +36,7 @@ class Newton(DenseMethod):
     )
 
     _search = MoreThuente()
+    _patience = 5
     _has_memory = False
 
     def __post_init__(self) -> None:

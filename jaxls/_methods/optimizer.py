@@ -12,13 +12,14 @@ from jax.typing import DTypeLike
 from jaxls._adapter import transform
 from jaxls._adapter.state import ScaleByLineSearchState
 from jaxls._driver import checks
+from jaxls._driver.autodiff import gate
 from jaxls._driver.trees import PyTree
 from jaxls._methods import course, vectors
 from jaxls._methods.base import PATIENT_SEARCH, Move, Place
 from jaxls._methods.course import Course
 from jaxls._methods.lbfgs import LBFGS, Memory, at_gradient
 from jaxls._methods.vectors import Vector
-from jaxls._searches.point import Point
+from jaxls._searches.point import Point, eps
 from jaxls._searches.protocol import Search
 
 
@@ -112,13 +113,14 @@ def _update(
     **given: Any,
 ) -> tuple[PyTree, LBFGSState]:
     x, pull, start_grad = map(vectors.from_params, (params, updates, grad))
-    thaw = _thawing(pull, start_grad)
-    known = state.course._replace(memory=at_gradient(state.course.memory, pull))
+    thaw, is_live = _thawing(pull, start_grad), _is_live(state.course, x, start_grad)
+    x, pull, known = gate(is_live, (x, pull, state.course))
+    known = known._replace(memory=at_gradient(known.memory, pull))
     direction = thaw(course.aim(method, known, Place(x, pull), scaled=True))
 
     updates, searched = transform.search_update(
         value_fn,
-        updates=vectors.to_params(direction, params),
+        updates=vectors.to_params(gate(is_live, direction), params),
         state=state.search,
         params=params,
         grad=grad,
@@ -139,8 +141,17 @@ def _update(
         start_grad=thaw(start_grad),
         end_grad=thaw(end_grad),
     )
-    learnt = course.learn(method, known, x, move, searched.info.status)
+    learnt = course.learn(method, known, x, gate(is_live, move), searched.info.status)
+    updates, learnt = gate(is_live, (updates, learnt))
     return updates, LBFGSState(optax.safe_increment(state.count), searched, learnt)
+
+
+def _is_live(known: Course, x: Vector, grad: Vector) -> Array:
+    """Whether derivatives follow this update. After convergence they are noise."""
+    x, grad, fall, gained = jax.lax.stop_gradient((x, grad, known.fall, known.gained))
+    is_short = fall < eps(fall) ** 0.5 * vectors.largest(x) * vectors.largest(grad)
+    is_slight = (is_short | (known.stalls > 0)) & (fall < eps(fall) * gained)
+    return ~(is_slight | (fall > 0) & (fall < eps(fall) ** 2 * gained))
 
 
 def _thawing(updates: Vector, grad: Vector) -> Callable[[Vector], Vector]:

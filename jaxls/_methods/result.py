@@ -39,7 +39,7 @@ class MinimizeStatus(ExplainedCode):
     )
     UNBOUNDED = (
         5,
-        "The objective fell by 20 orders of magnitude, and seems unbounded below. "
+        "The objective fell by many orders of magnitude, and seems unbounded below. "
         "Check its sign, or add a penalty.",
     )
     NON_FINITE = (

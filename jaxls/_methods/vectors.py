@@ -7,6 +7,7 @@ Leaves stay apart, so that they keep their sharding.
 import functools
 import math
 import operator
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import jax
@@ -19,6 +20,7 @@ from jaxls._searches.point import scalar_dtype
 
 Vector: TypeAlias = PyTree
 
+TINY = 100  # A matrix with up to this many entries is multiplied term by term.
 EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 operands.
 
 
@@ -90,6 +92,9 @@ def dots(rows: Vector, vector: Vector) -> Array:
     """The dot product of each of several stacked vectors with one more."""
 
     def term(rows: Array, leaf: Array) -> Array:
+        if _is_tiny(rows):
+            columns = jnp.unstack(rows.reshape(len(rows), -1), axis=1)
+            return _sum_of_products(columns, jnp.unstack(leaf.ravel()))
         # Over an explicit mesh, a contraction must be told where its result goes.
         is_split = any(jax.typeof(leaf).sharding.spec)
         whole = jax.sharding.PartitionSpec() if is_split else None
@@ -101,11 +106,27 @@ def dots(rows: Vector, vector: Vector) -> Array:
 
 def combine(weights: Array, rows: Vector) -> Vector:
     """The weighted sum of stacked vectors."""
-    return jax.tree.map(lambda r: jnp.tensordot(weights, r, 1, precision=EXACT), rows)
+
+    def weighted(rows: Array) -> Array:
+        if _is_tiny(rows):
+            return _sum_of_products(jnp.unstack(weights), jnp.unstack(rows))
+        return jnp.tensordot(weights, rows, 1, precision=EXACT)
+
+    return jax.tree.map(weighted, rows)
 
 
 def norm(vector: Vector) -> Array:
-    """The Euclidean norm, which overflows only if the result does."""
-    top = largest(vector)
+    """The Euclidean norm. It overflows only if the result does, and is smooth at 0."""
+    top = jax.lax.stop_gradient(largest(vector))
     unit = jax.tree.map(lambda leaf: leaf / jnp.where(top > 0, top, 1), vector)
-    return top * jnp.sqrt(dot(unit, unit))
+    return top * jnp.sqrt(jnp.where(top > 0, dot(unit, unit), 1))
+
+
+def _is_tiny(rows: Array) -> bool:
+    # Under `vmap`, XLA's product of tiny matrices costs twice its terms. With several
+    # devices the rows may be sharded, and slicing them would gather them.
+    return 0 < rows.size <= TINY and jax.device_count() == 1
+
+
+def _sum_of_products(a: Iterable[Array], b: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, map(operator.mul, a, b))

@@ -15,7 +15,7 @@ from jaxls._searches.point import Point, eps
 from jaxls._searches.status import ExplainedCode, Status
 
 ABYSS = 1e20  # A value below −ABYSS·max(1, |f(x0)|) shows that there is no minimum.
-MAX_IDLE_STEPS = 50  # Steps that bring neither a lowest value nor a flattest gradient.
+NEAR_ABYSS = 1e-8  # This share of that depth shows it too, if the fall ends in NaN.
 MAX_WALLS = 4  # Searches in a row that fail at the edge of the objective's domain.
 CLEAR = 1e3  # A relative change of this many eps is not rounding.
 
@@ -24,7 +24,7 @@ class Watch(NamedTuple):
     floor: Array
     lowest: Array
     flattest: Array
-    idle_steps: Array
+    idle_steps: Array  # Those since the last new `lowest` value or `flattest` gradient.
     walls: Array
     telling_step: Array  # A longer trial can show that the gradient is wrong.
     is_refuted: Array  # Whether one has, since the run began to stall.
@@ -88,12 +88,14 @@ class Watch(NamedTuple):
             walls=jnp.where(ends, walls, self.walls),
         )
 
-    def endings(self, stalls: Array) -> dict[ExplainedCode, Array]:
-        is_stuck = (stalls > restart.KINDS) | (self.idle_steps >= MAX_IDLE_STEPS)
+    def endings(self, stalls: Array, patience: int) -> dict[ExplainedCode, Array]:
+        is_stuck = (stalls > restart.KINDS) | (self.idle_steps >= patience)
+        hits_wall = is_stuck & self.is_walled | (self.walls >= MAX_WALLS)
+        # In float32, the squares in an objective may overflow on the way down.
+        overflows = hits_wall & (self.lowest < NEAR_ABYSS * self.floor)
         return {
-            MinimizeStatus.UNBOUNDED: self.lowest < self.floor,
+            MinimizeStatus.UNBOUNDED: (self.lowest < self.floor) | overflows,
             MinimizeStatus.WRONG_GRADIENT: is_stuck & self.is_refuted,
-            MinimizeStatus.NON_FINITE: is_stuck & self.is_walled
-            | (self.walls >= MAX_WALLS),
+            MinimizeStatus.NON_FINITE: hits_wall,
             MinimizeStatus.PRECISION_LIMIT: is_stuck,
         }

@@ -44,6 +44,8 @@ OBJECTIVES = {
     "dome": lambda x: -jnp.sum(x**2),
     "cliff": lambda x: -jnp.sum(jnp.exp(x)),
     "saddle": lambda x: x[0] ** 2 - x[1] ** 2,
+    "trough": lambda x: x[0] + x[1] ** 2,
+    "cone": lambda x: -jnp.sqrt(1 + x @ x),
     "pit": lambda x: jnp.sum(jnp.log(x)),
     "nan": lambda x: jnp.nan * jnp.sum(x),
     "inf": lambda x: jnp.inf + jnp.sum(x),

@@ -51,10 +51,10 @@ def test_a_start_at_the_minimum_stays(method, dtype):
 
 
 def test_unbounded_objectives_end_promptly(method, dtype):
-    for name in ["plane", "dome", "cliff", "saddle"]:
+    for name in ["plane", "dome", "cliff", "saddle", "trough", "cone"]:
         result = solve(name, [1, 0.1], method, dtype)
         assert result.status == MinimizeStatus.UNBOUNDED, name
-        assert not result.success and result.num_evals < 100, name
+        assert not result.success and result.num_evals < 200, name
         assert_honest(result, name, [1, 0.1])
 
 

@@ -88,3 +88,25 @@ def test_it_is_matrix_free_in_float32():
 
     grad = jax.jit(jax.grad(total))(jnp.ones(size, "float32"))
     assert_allclose(grad, 1 / stiffness, rtol=1e-3)
+
+
+def test_an_input_may_reach_only_some_leaves():
+    def weight(decay):
+        def loss(p):
+            return (p[0] - 1) ** 2 + decay * p[0] ** 2 + (p[1] - 2) ** 2
+
+        return jaxls.minimize(loss, (0.0, 0.0)).params[0]
+
+    assert_allclose(jax.jit(jax.grad(weight))(1.0), -0.25, rtol=1e-5)
+
+
+def test_badly_scaled_parameters_in_float32():
+    scales = np.geomspace(1e-3, 1e3, 4)
+    x = jnp.asarray(X * scales, "float32")
+
+    def fit(y):
+        start = jnp.zeros(4, "float32")
+        return jaxls.minimize(lambda w: jnp.sum((x @ w - y) ** 2), start).params
+
+    found = jax.jit(jax.jacrev(fit))(jnp.asarray(Y, "float32"))
+    assert_allclose(scales[:, None] * np.asarray(found), np.linalg.pinv(X), atol=1e-4)

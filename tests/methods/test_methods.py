@@ -59,11 +59,6 @@ def test_newton_leaves_a_saddle_with_any_modification(modification):
     assert_allclose(abs(result.params), 1, atol=1e-6)
 
 
-def test_newton_is_not_held_back_by_the_floor_of_its_modification():
-    trough = jaxls.minimize(lambda x: x[1] ** 2 - x[0], jnp.ones(2), "newton")
-    assert trough.status == jaxls.MinimizeStatus.UNBOUNDED and trough.num_evals < 200
-
-
 @pytest.mark.parametrize(
     "method", [*(ConjugateGradient(formula=f) for f in FORMULAS), BFGS()], ids=repr
 )

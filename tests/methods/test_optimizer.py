@@ -151,3 +151,48 @@ def test_mistakes_are_named():
         jaxls.lbfgs(0.1)
     with pytest.raises(TypeError, match="`search`"):
         jaxls.lbfgs(search=optax.scale_by_zoom_linesearch(10))
+
+
+def test_gradients_stay_right_after_convergence():
+    rng = np.random.default_rng(0)
+    x = jnp.asarray(rng.normal(size=(30, 4)), "float32")
+
+    def total(decay, solve):
+        def loss(w):
+            return jnp.mean(jax.nn.softplus(x @ w + x[:, 0])) + decay * w @ w
+
+        return jnp.sum(solve(loss, jnp.zeros(4, "float32")))
+
+    def slopes(solve):
+        decays = jnp.geomspace(0.01, 1, 40, dtype="float32")
+        return jax.jit(jax.vmap(jax.grad(lambda decay: total(decay, solve))))(decays)
+
+    unrolled = slopes(lambda loss, w: train(jaxls.lbfgs(), loss, w, 60)[0][0])
+    implicit = slopes(lambda loss, w: jaxls.minimize(loss, w, gtol=1e-7).params)
+    assert_allclose(unrolled, implicit, rtol=0.05, atol=2e-3)
+
+
+def test_gradients_pass_an_update_whose_gradient_is_zero():
+    def reached(centre):
+        x0 = jnp.zeros(3)
+        return train(jaxls.lbfgs(), lambda x: jnp.sum((x - centre) ** 2), x0, 6)[0][0]
+
+    assert_allclose(
+        jax.jit(jax.jacrev(reached))(jnp.arange(1.0, 4)), np.eye(3), atol=1e-6
+    )
+
+
+def test_it_recovers_from_a_sudden_change_of_scale():
+    optimizer = jaxls.lbfgs()
+
+    def turn(carry, scale):
+        x, state = carry
+        value, grad = jax.value_and_grad(fun := lambda x: scale * rosenbrock(x))(x)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=fun
+        )
+        return (x + updates, state), None
+
+    x0, scales = jnp.asarray(X0, "float32"), jnp.ones(100, "float32").at[0].set(1e-20)
+    (x, _), _ = jax.lax.scan(turn, (x0, optimizer.init(x0)), scales)
+    assert_allclose(x, 1, atol=1e-3)
