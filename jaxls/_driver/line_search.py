@@ -59,10 +59,10 @@ def line_search(
 
     Examples:
         >>> x = jnp.array([5.0, 5.0])
-        >>> print(jaxls.line_search(lambda x: jnp.sum(x**2), x, -2 * x))
+        >>> print(jaxls.line_search(lambda x: jnp.sum(x**2), x, -4 * x))
         LineSearchResult
           CONVERGED
-          step_size: 0.5
+          step_size: 0.25
           value: 0
           num_evals: 2
           params: [0., 0.]
