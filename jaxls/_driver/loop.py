@@ -27,6 +27,10 @@ class Line(NamedTuple):
     value: Array | None
     grad: PyTree
 
+    @property
+    def needs_slope(self) -> bool:
+        return getattr(self.search, "needs_slope", True)
+
     def start(self) -> Evaluation:
         """The objective at step 0, where what the caller gave overrides it."""
         value, grad, aux = evaluate(self.objective, self.params)
@@ -41,10 +45,14 @@ class Line(NamedTuple):
         slope = trees.inner(grad, self.direction, like=value)
         return self.search.init(value, slope, self.initial_step)
 
-    def trial(self, step: Array) -> tuple[Point, PyTree, PyTree]:
-        """The point at `step`, with the gradient, if the search needs it, and aux."""
-        params = trees.add(self.params, trees.scale(step, self.direction))
-        if not getattr(self.search, "needs_slope", True):
+    def trial(self, step: Array, params: PyTree = None) -> tuple[Point, PyTree, PyTree]:
+        """The point at `step`, with the gradient, if the search needs it, and aux.
+
+        `params` are the parameters there, if they are known.
+        """
+        if params is None:
+            params = trees.add(self.params, trees.scale(step, self.direction))
+        if not self.needs_slope:
             value, aux = self.objective(params)
             return Point(step, value, jnp.full_like(value, jnp.nan)), None, aux
         value, pull_back, aux = jax.vjp(self.objective, params, has_aux=True)
@@ -71,11 +79,16 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
     start = _cheap_start(line)
     state = line.first_state(start.value, start.grad)
     # A `BaseSearch` says which trial would be its answer, so that gradient can be kept.
-    keeps = isinstance(search, BaseSearch) and search.needs_slope
+    keeps = isinstance(search, BaseSearch) and line.needs_slope
+
+    # A gradient's kernels would each compute the trial's parameters again, which can
+    # double its time. What a loop carries is computed once.
+    def next_params(state: Any) -> PyTree:
+        return line.params_at(state.step_size) if line.needs_slope else None
 
     def turn(carry: Any) -> Any:
-        index, state, kept, tape = carry
-        trial, grad, aux = line.trial(state.step_size)
+        index, state, params, kept, tape = carry
+        trial, grad, aux = line.trial(state.step_size, params)
         new: Any = search.step(state, trial.value, trial.slope)
         if keeps:
             is_answer = (new.best_step == trial.step) & (trial.step > 0)
@@ -83,18 +96,19 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
         if record:
             entry = Tape(state, trial)
             tape = jax.tree.map(lambda xs, x: xs.at[index].set(x), tape, entry)
-        return index + 1, new, kept, tape
+        return index + 1, new, next_params(new), kept, tape
 
     kept: Any = (start.grad, start.aux) if keeps else None
     state, kept = lanes.per_lane((state, kept), like=state.status)
     tape = _blank_tape(state, start.value, search.max_evals) if record else None
-    _, state, kept, tape = lanes.while_any(
+    _, state, params, kept, tape = lanes.while_any(
         lambda carry: carry[1].status == Status.RUNNING,
         turn,
-        (jnp.int32(0), state, kept, tape),
+        (jnp.int32(0), state, next_params(state), kept, tape),
     )
 
-    params = line.params_at(state.step_size)
+    if params is None:
+        params = line.params_at(state.step_size)
     if keeps:
         end = _with_aux(line, state.step_size, Evaluation(state.best_value, *kept))
     else:

@@ -165,7 +165,8 @@ class BaseSearch(settings.Settings, abc.ABC):
         progress = _move_on(progress, ending, trial.value, search._clip(wanted))
         # A hole among the finite trials voids what they taught.
         otherwise = select(in_hole, search.begin(start), state.memory)
-        memory = select(counts, memory, otherwise)
+        # That kernel cannot work in place. A second one spares a copy for each scalar.
+        memory = together(select(counts, memory, otherwise))
         return State(*together(progress), state.start, domain, together(memory))
 
     def _ending(
