@@ -69,7 +69,7 @@ def report(programs, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=5.0, help="for each table")
+    parser.add_argument("--seconds", type=float, default=3.0, help="for each program")
     seconds = parser.parse_args().seconds
 
     timing.print_versions("jaxopt")

@@ -17,6 +17,7 @@ from benchmarks.minimize_peers import OURS, PEERS, optax_loop, scipy_lbfgsb
 GTOL = 1e-4
 LANES, SCIPY_LANES = 10_000, 100  # SciPy solves a sample, one lane after another.
 STARTS = 5  # The evaluations of one fit vary by a fifth with its start.
+SECONDS = 5.0  # For each solver.
 SCIPY = "SciPy L-BFGS-B"
 MAX_DENSE = 1000  # Beyond this many parameters, dense BFGS is no contender.
 
@@ -116,7 +117,7 @@ def time_to_tolerance(title, work):
     }
     programs = {name: jitted_program(work, solver) for name, solver in solvers.items()}
     programs[SCIPY] = scipy_program(work)
-    times, outputs = timing.race(programs)
+    times, outputs = timing.race(programs, SECONDS)
 
     counts = {name: count_solved(work, xs) for name, xs in outputs.items()}
     lanes = LANES if work.data else 1
@@ -150,7 +151,7 @@ def time_a_step(size=10**6, steps=50):
         )
         for name, solver in solvers.items()
     }
-    times, outputs = timing.race(programs)
+    times, outputs = timing.race(programs, SECONDS)
     timing.print_header(
         f"Rosenbrock, {size:,} parameters",
         "ms a step",

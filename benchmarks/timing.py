@@ -33,15 +33,17 @@ def compiled(fun, *arguments, repeats=1):
     return Program(lambda: executable(*arguments), seconds, temp_bytes)
 
 
-def race(programs, seconds=2.0):
-    """Each program's median time and its output, from rounds in shuffled order."""
+def race(programs, seconds=1.0):
+    """Each program's median time and its output, from rounds in shuffled order.
+
+    A program drops out once it has run for `seconds`, so that a slow one does not
+    leave the close contenders with few rounds.
+    """
     outputs = {name: jax.block_until_ready(p.run()) for name, p in programs.items()}
     times = {name: [] for name in programs}
-    order, shuffler = list(programs), random.Random(0)
-    deadline = time.perf_counter() + seconds
+    shuffler = random.Random(0)
     for done in range(MAX_ROUNDS):
-        if done >= MIN_ROUNDS and time.perf_counter() > deadline:
-            break
+        order = [n for n in programs if done < MIN_ROUNDS or sum(times[n]) < seconds]
         shuffler.shuffle(order)
         for name in order:
             began = time.perf_counter()
