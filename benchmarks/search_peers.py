@@ -68,20 +68,23 @@ def evaluations_only(turns, needs_slope):
     """The floor for a search of so many turns: its evaluations, with no logic."""
 
     def run(fun, params, direction, value, grad):
+        def ahead(step):  # Carried as the driver carries it.
+            return params + step * direction if needs_slope else None
+
         def turn(carry):
-            count, step, _, grad = carry
-            trial = params + step * direction
+            count, step, trial, _, grad = carry
             if needs_slope:
                 value, grad = jax.value_and_grad(fun)(trial)
             else:
-                value = fun(trial)
+                value = fun(params + step * direction)
             # The next step depends on this value, so that XLA drops no trial.
-            return count + 1, step / jnp.where(value > 0, 2, 3), value, grad
+            step /= jnp.where(value > 0, 2, 3)
+            return count + 1, step, ahead(step), value, grad
 
         # The barrier hides the count from XLA, which would unroll a loop of one turn.
         limit = jax.lax.optimization_barrier(turns)
-        start = (0, 1 / value, value, grad)
-        count, step, value, grad = jax.lax.while_loop(
+        start = (0, 1 / value, ahead(1 / value), value, grad)
+        count, step, _, value, grad = jax.lax.while_loop(
             lambda c: c[0] < limit, turn, start
         )
         if not needs_slope:
