@@ -125,7 +125,7 @@ def _turn(at: Rebuild, x: Leaves, index: Array, state: Any) -> tuple[Any, Point]
     taped = _entry(record.tape.trials, index)
     is_trial = index < record.num_trials
     counts = is_trial & jnp.isfinite(taped.value)
-    if getattr(record.line.search, "needs_slope", True):
+    if record.line.needs_slope:
         counts &= jnp.isfinite(taped.slope)
 
     step = _pin(taped.step, state.step_size, is_trial)
