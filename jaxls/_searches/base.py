@@ -165,8 +165,9 @@ class BaseSearch(settings.Settings, abc.ABC):
         progress = _move_on(progress, ending, trial.value, search._clip(wanted))
         # A hole among the finite trials voids what they taught.
         otherwise = select(in_hole, search.begin(start), state.memory)
-        # That kernel cannot work in place. A second one spares a copy for each scalar.
         memory = together(select(counts, memory, otherwise))
+        # That kernel reads the old memory, so it cannot overwrite it. A second one can,
+        # where XLA would copy each scalar apart.
         return State(*together(progress), state.start, domain, together(memory))
 
     def _ending(
