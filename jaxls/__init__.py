@@ -1,13 +1,14 @@
 """Differentiable line searches and minimizers for JAX."""
 
 from jaxls import conditions, hessian, initial_step, methods, plot
-from jaxls._adapter.state import LineSearchInfo, ScaleByLineSearchState
-from jaxls._adapter.transform import scale_by_line_search
+from jaxls import stored as stored
 from jaxls._driver.line_search import line_search, scalar_search
 from jaxls._driver.result import LineSearchResult, Trace
-from jaxls._methods.minimize import minimize
-from jaxls._methods.optimizer import LBFGSState, lbfgs
-from jaxls._methods.result import History, MinimizeResult, MinimizeStatus
+from jaxls._minimize.minimize import minimize
+from jaxls._minimize.result import History, MinimizeResult, MinimizeStatus
+from jaxls._optax.lbfgs import LBFGSState, lbfgs
+from jaxls._optax.state import LineSearchInfo, ScaleByLineSearchState
+from jaxls._optax.transform import scale_by_line_search
 from jaxls._searches.backtracking import Backtracking
 from jaxls._searches.base import BaseSearch
 from jaxls._searches.bisection import Bisection

@@ -27,10 +27,10 @@ Examples:
     -10.0
 """
 
-from jaxls._methods.hessian.cholesky import modified_cholesky, shifted_cholesky
-from jaxls._methods.hessian.eigenvalues import clip_eigenvalues, shift_eigenvalues
-from jaxls._methods.hessian.factorization import Factorization
-from jaxls._methods.hessian.ldl import modified_ldl
+from jaxls._linalg.hessian.cholesky import modified_cholesky, shifted_cholesky
+from jaxls._linalg.hessian.eigenvalues import clip_eigenvalues, shift_eigenvalues
+from jaxls._linalg.hessian.factorization import Factorization
+from jaxls._linalg.hessian.ldl import modified_ldl
 
 __all__ = [
     "Factorization",

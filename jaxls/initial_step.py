@@ -4,6 +4,6 @@ A rule takes its `fallback` on the first update, after a failed search, and wher
 formula gives no positive finite number.
 """
 
-from jaxls._adapter.initial_step import previous, quadratic, slope_ratio
+from jaxls._searches.initial_step import previous, quadratic, slope_ratio
 
 __all__ = ["previous", "quadratic", "slope_ratio"]

@@ -1,1 +1,1 @@
-"""Layer 2: the driver. It runs a search on an objective over any pytree."""
+"""Floor 3: one search along one line, and its derivatives."""

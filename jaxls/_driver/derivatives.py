@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import lanes, loop, replay, trees
-from jaxls._driver.autodiff import Leaves, Rebuild, constant, gate, with_rule
+from jaxls._core import batching, vectors
+from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
+from jaxls._core.scalars import divide, select
+from jaxls._driver import loop, replay
 from jaxls._driver.loop import Line
-from jaxls._driver.objective import evaluate, without_aux
 from jaxls._driver.result import LineSearchResult
+from jaxls._objective.objective import evaluate, without_aux
 from jaxls._searches.bisection import Bisection
-from jaxls._searches.interpolation import divide
-from jaxls._searches.point import Point, select
+from jaxls._searches.point import Point
 
 
 def solve(line: Line, *, trace: bool, differentiate: bool) -> LineSearchResult:
@@ -46,7 +47,7 @@ def _rerun(
         fixed._replace(value=start.value, grad=start.grad), record=True
     )
     assert tape is not None
-    is_finite = trees.all_finite((start.value, start.grad), like=start.value)
+    is_finite = vectors.all_finite((start.value, start.grad), like=start.value)
     start = gate(is_finite, line_if(is_finite).start())
     line = at(x)._replace(value=start.value, grad=start.grad)
     record = replay.Record(_bare(line), tape, result.step_size, result.num_evals)
@@ -65,7 +66,7 @@ def _rerun(
     # Reverse mode strips the `custom_jvp` rules from the body of a `scan`, which would
     # make second derivatives wrong. It leaves those inside a `cond` alone.
     step, trials = jax.lax.cond(
-        lanes.anywhere(result.num_evals > 0),
+        batching.anywhere(result.num_evals > 0),
         follow,
         lambda: (result.step_size, tape.trials if trace else None),
     )

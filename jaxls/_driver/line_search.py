@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._driver import checks, derivatives, lanes, objective, trees
-from jaxls._driver.caching import jit_call
+from jaxls._core import checks, sharding, vectors
+from jaxls._core.scalars import scalar_dtype
+from jaxls._core.settings import require_positive
+from jaxls._core.vectors import PyTree
+from jaxls._driver import derivatives
 from jaxls._driver.loop import Line
 from jaxls._driver.result import LineSearchResult
-from jaxls._driver.trees import PyTree
+from jaxls._objective import objective
+from jaxls._objective.caching import jit_call
 from jaxls._searches.more_thuente import MoreThuente
-from jaxls._searches.point import scalar_dtype
-from jaxls._searches.protocol import Search
-from jaxls._searches.settings import require_positive
+from jaxls._searches.protocol import Search, check_search
 
 
 def line_search(
@@ -136,7 +138,7 @@ def _checked_search(
     args: tuple[Any, ...],
     **static: Any,
 ) -> LineSearchResult:
-    checks.check_search(search)
+    check_search(search)
     require_positive("initial_step", initial_step)
     params = checks.as_params(params)
     return jit_call(
@@ -171,10 +173,10 @@ def _search(
 def prepare(line: Line) -> Line:
     """The line with its objective traced, and its scalars typed as the objective's."""
     call, line = line.objective, line._replace(objective=None)  # type: ignore[arg-type]
-    axes = lanes.varying_axes((line.search, line.initial_step, line.value))
+    axes = sharding.varying_axes((line.search, line.initial_step, line.value))
     if jax.sharding.get_abstract_mesh().manual_axes:
-        axes |= objective.lane_axes(call, trees.add(line.params, line.direction))
-    line = lanes.vary(line, axes)
+        axes |= objective.lane_axes(call, vectors.add(line.params, line.direction))
+    line = sharding.vary(line, axes)
     traced, (value, _) = objective.close_over(call, line.params)
     return line._replace(
         objective=traced,

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import lanes, trees
-from jaxls._driver.objective import Evaluation, Objective, evaluate
+from jaxls._core import batching, vectors
+from jaxls._core.scalars import select
+from jaxls._core.vectors import PyTree
 from jaxls._driver.result import LineSearchResult, Trace
-from jaxls._driver.trees import PyTree
+from jaxls._objective.objective import Evaluation, Objective, evaluate
 from jaxls._searches.base import BaseSearch
-from jaxls._searches.point import Point, select
+from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status
 
@@ -42,7 +43,7 @@ class Line(NamedTuple):
 
     def first_state(self, value: Array, grad: PyTree) -> Any:
         """The search's state before its first trial."""
-        slope = trees.inner(grad, self.direction, like=value)
+        slope = vectors.inner(grad, self.direction, like=value)
         return self.search.init(value, slope, self.initial_step)
 
     def trial(self, step: Array, params: PyTree = None) -> tuple[Point, PyTree, PyTree]:
@@ -51,19 +52,19 @@ class Line(NamedTuple):
         `params` are the parameters there, if they are known.
         """
         if params is None:
-            params = trees.add(self.params, trees.scale(step, self.direction))
+            params = vectors.add(self.params, vectors.scale(step, self.direction))
         if not self.needs_slope:
             value, aux = self.objective(params)
             return Point(step, value, jnp.full_like(value, jnp.nan)), None, aux
         value, pull_back, aux = jax.vjp(self.objective, params, has_aux=True)
         # A seed that waits for the value lets XLA reuse the forward pass's memory.
         (grad,) = pull_back(jnp.isfinite(value).astype(value.dtype))
-        slope = trees.inner(grad, self.direction, like=value)
+        slope = vectors.inner(grad, self.direction, like=value)
         return Point(step, value, slope), grad, aux
 
     def params_at(self, step: Array) -> PyTree:
         """The parameters at the search's answer."""
-        return trees.add(self.params, trees.displacement(step, self.direction))
+        return vectors.add(self.params, vectors.displacement(step, self.direction))
 
 
 class Tape(NamedTuple):
@@ -99,9 +100,9 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
         return index + 1, new, next_params(new), kept, tape
 
     kept: Any = (start.grad, start.aux) if keeps else None
-    state, kept = lanes.per_lane((state, kept), like=state.status)
+    state, kept = batching.per_lane((state, kept), like=state.status)
     tape = _blank_tape(state, start.value, search.max_evals) if record else None
-    _, state, params, kept, tape = lanes.while_any(
+    _, state, params, kept, tape = batching.while_any(
         lambda carry: carry[1].status == Status.RUNNING,
         turn,
         (jnp.int32(0), state, next_params(state), kept, tape),
@@ -147,7 +148,7 @@ def _with_aux(line: Line, step: Array, end: Evaluation) -> Evaluation:
     if not (_is_given(line) and jax.tree.leaves(end.aux)):
         return end
     aux = jax.lax.cond(
-        lanes.any_lane(step == 0),
+        batching.any_lane(step == 0),
         lambda: select(step == 0, line.objective(line.params)[1], end.aux),
         lambda: end.aux,
     )

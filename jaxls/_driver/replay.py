@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import lanes, trees
-from jaxls._driver.autodiff import Leaves, Rebuild, gate, partition_floats, with_rule
+from jaxls._core import batching, sharding, vectors
+from jaxls._core.autodiff import Leaves, Rebuild, gate, partition_floats, with_rule
 from jaxls._driver.loop import Line, Tape
 from jaxls._searches.point import Point
 
@@ -40,12 +40,14 @@ def replayed_trials(record: Record, hold_steps: bool) -> Point:
 
 def _step_jvp(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[Array, Array]:
     record = at(x)
-    if any(lanes.varying_axes(record.step) - lanes.varying_axes(leaf) for leaf in x):
+    if any(
+        sharding.varying_axes(record.step) - sharding.varying_axes(leaf) for leaf in x
+    ):
         # The lanes of a `shard_map` share this leaf, so none has its own gradient.
         return jax.jvp(lambda x: _replay(at, x)[0], (x,), (dx,))
     # An inner product is linear in the tangents, so reverse mode can transpose it.
     gradient = with_rule(lambda both: _walk_back(*both), _gradient_jvp, (at, x))
-    return chosen_step(record), trees.inner(gradient, dx, like=record.step)
+    return chosen_step(record), vectors.inner(gradient, dx, like=record.step)
 
 
 def _gradient_jvp(both: Rebuild, y: Leaves, dy: Leaves) -> tuple[Leaves, Leaves]:
@@ -71,20 +73,22 @@ def _walk_back(at: Rebuild, x: Leaves) -> Leaves:
             return partition_floats(_turn(at, x, index, with_floats(state))[0])[0]
 
         d_state, more = jax.vjp(advance, state, x)[1](d_state)
-        return index - 1, d_state, trees.add(d_x, more)
+        return index - 1, d_state, vectors.add(d_x, more)
 
     # Under `vmap` all lanes walk back together; a finished state passes through.
     last = (
-        lanes.while_any(lambda n: n < record.num_trials, lambda n: n + 1, jnp.int32(0))
+        batching.while_any(
+            lambda n: n < record.num_trials, lambda n: n + 1, jnp.int32(0)
+        )
         - 1
     )
-    first = lanes.vary(first, lanes.varying_axes(record.step))
+    first = sharding.vary(first, sharding.varying_axes(record.step))
     d_state = jax.grad(lambda state: as_state(state).step_size)(first)
     carry = (last, d_state, jax.tree.map(jnp.zeros_like, x))
-    _, d_state, d_x = lanes.while_any(lambda carry: carry[0] >= 0, turn, carry)
+    _, d_state, d_x = batching.while_any(lambda carry: carry[0] >= 0, turn, carry)
 
     (more,) = jax.vjp(lambda x: partition_floats(_first_state(at, x))[0], x)[1](d_state)
-    return _if_moved(record, trees.add(d_x, more))
+    return _if_moved(record, vectors.add(d_x, more))
 
 
 def _if_moved(record: Record, gradient: Leaves) -> Leaves:
@@ -99,7 +103,7 @@ def _replay(at: Rebuild, x: Leaves, hold_steps: bool = False) -> tuple[Array, Po
     @jax.checkpoint
     def turn(state: Any, index: Array) -> tuple[Any, Point]:
         return jax.lax.cond(
-            lanes.anywhere(index < record.num_trials),
+            batching.anywhere(index < record.num_trials),
             lambda: _turn(
                 at, x, index, jax.lax.stop_gradient(state) if hold_steps else state
             ),
@@ -114,8 +118,8 @@ def _replay(at: Rebuild, x: Leaves, hold_steps: bool = False) -> tuple[Array, Po
 def _first_state(at: Rebuild, x: Leaves) -> Any:
     record = at(x)
     line = at(gate(record.num_trials > 0, x)).line
-    return lanes.vary(
-        line.first_state(line.value, line.grad), lanes.varying_axes(record.step)
+    return sharding.vary(
+        line.first_state(line.value, line.grad), sharding.varying_axes(record.step)
     )
 
 

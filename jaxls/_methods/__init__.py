@@ -1,1 +1,1 @@
-"""Layer 4: methods. They choose the directions to search along."""
+"""Floor 3: directions, and what each method learns from a step."""

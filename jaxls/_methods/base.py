@@ -7,14 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import trees
-from jaxls._methods import vectors
-from jaxls._methods.vectors import Vector
-from jaxls._searches.interpolation import divide
+from jaxls._core import vectors
+from jaxls._core.scalars import divide, eps
+from jaxls._core.settings import Settings
+from jaxls._core.vectors import Vector
 from jaxls._searches.more_thuente import MoreThuente
-from jaxls._searches.point import Point, eps
+from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
-from jaxls._searches.settings import Settings
 
 # A search that fails costs only a restart, so it gets few trials and wide bounds.
 PATIENT_SEARCH = MoreThuente(min_step=0.0, max_step=1e10, max_evals=20)
@@ -62,7 +61,9 @@ class Move(NamedTuple):
         is_clear = decrease > CLEAR_CHANGE * eps(decrease) * jnp.abs(start.value)
         bend = jnp.where(is_clear, jnp.clip(bend, 1 / MAX_BEND, MAX_BEND), 1)
         factor = divide(bend, end.step).astype(curvature.dtype)
-        y = trees.displacement(factor, vectors.subtract(self.end_grad, self.start_grad))
+        y = vectors.displacement(
+            factor, vectors.subtract(self.end_grad, self.start_grad)
+        )
         return Secant(self.direction, y, bend.astype(factor.dtype) * curvature, factor)
 
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxls._methods import vectors
+from jaxls._core import vectors
+from jaxls._core.scalars import divide
+from jaxls._core.vectors import Vector
 from jaxls._methods.base import Lesson, Move, Place
 from jaxls._methods.dense import DenseMethod
-from jaxls._methods.vectors import Vector
-from jaxls._searches.interpolation import divide
 
 
 class BFGS(DenseMethod):

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._methods import vectors
+from jaxls._core import settings, vectors
+from jaxls._core.scalars import divide, select
+from jaxls._core.vectors import Vector, dot
 from jaxls._methods.base import PATIENT_SEARCH, Lesson, Method, Move, Place
-from jaxls._methods.vectors import Vector, dot
-from jaxls._searches import settings
-from jaxls._searches.interpolation import divide
-from jaxls._searches.point import select
 
 FORMULAS = ("polak-ribiere", "fletcher-reeves", "hager-zhang")
 MIN_DESCENT = 1e-3  # A direction must keep this share of the slope of −grad.

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._driver import lanes, trees
-from jaxls._methods import restart, vectors
+from jaxls._core import batching, vectors
+from jaxls._core.fusion import together
+from jaxls._core.scalars import eps, scalar_dtype, select
+from jaxls._core.vectors import Vector
+from jaxls._methods import restart
 from jaxls._methods.base import Lesson, Method, Move, Place
-from jaxls._methods.vectors import Vector
 from jaxls._searches.base import BaseSearch
-from jaxls._searches.fusion import together
-from jaxls._searches.point import eps, scalar_dtype, select
 from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status
 
@@ -50,7 +50,7 @@ def aim(method: Method, course: Course, place: Place, *, scaled: bool) -> Vector
     """The next direction; if `scaled`, with the length of the best first trial."""
 
     def sized(direction: Vector, trial: Array | float) -> Vector:
-        return trees.scale(course.stretch * trial, direction) if scaled else direction
+        return vectors.scale(course.stretch * trial, direction) if scaled else direction
 
     def restarted() -> Vector:
         steepest = sized(*restart.aim(place, course.stalls, course.fall))
@@ -59,7 +59,7 @@ def aim(method: Method, course: Course, place: Place, *, scaled: bool) -> Vector
     memory = course.memory
     own = sized(method._direction(memory, place), method._first_trial(memory))
     restarts = (course.age == 0) & (method._has_memory | (course.stalls > 0))
-    return jax.lax.cond(lanes.any_lane(restarts), restarted, lambda: own)
+    return jax.lax.cond(batching.any_lane(restarts), restarted, lambda: own)
 
 
 def learn(

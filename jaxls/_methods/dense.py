@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from jaxls._methods import vectors
+from jaxls._core import settings, vectors
+from jaxls._core.vectors import Vector
 from jaxls._methods.base import Method
-from jaxls._methods.vectors import Vector
-from jaxls._searches import settings
 
 
 class DenseMethod(Method):

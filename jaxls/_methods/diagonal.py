@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._methods import vectors
-from jaxls._methods.vectors import Vector
-from jaxls._searches.interpolation import divide
+from jaxls._core import vectors
+from jaxls._core.scalars import divide
+from jaxls._core.vectors import Vector
 
 PRIOR_STEPS = 5.0  # The old diagonal weighs at least as much as this many steps.
 DISTRUST = 2.0  # And this much for each parameter, if the step's signs refute it.

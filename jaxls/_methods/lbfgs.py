@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._methods import diagonal, vectors
+from jaxls._core import settings, vectors
+from jaxls._core.scalars import divide, select
+from jaxls._core.vectors import Vector, combine, dots
+from jaxls._methods import diagonal
 from jaxls._methods.base import Lesson, Method, Move, Place, Secant
-from jaxls._methods.vectors import Vector, combine, dots
-from jaxls._searches import settings
-from jaxls._searches.interpolation import divide
-from jaxls._searches.point import select
 
 MIN_CURVATURE_KEPT = 1e-3  # The share of s·y that a corrected pair must keep.
 MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made conjugate.

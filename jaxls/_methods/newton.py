@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxls._methods import vectors
+from jaxls._core import vectors
+from jaxls._core.vectors import Vector
+from jaxls._linalg.hessian.cholesky import shifted_cholesky
+from jaxls._linalg.hessian.factorization import Factorization
 from jaxls._methods.base import Lesson, Move, Place
 from jaxls._methods.dense import DenseMethod
-from jaxls._methods.hessian.cholesky import shifted_cholesky
-from jaxls._methods.hessian.factorization import Factorization
-from jaxls._methods.vectors import Vector
 from jaxls._searches.more_thuente import MoreThuente
 
 

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._methods import vectors
+from jaxls._core import vectors
+from jaxls._core.scalars import divide, eps
+from jaxls._core.vectors import Vector
 from jaxls._methods.base import Place
-from jaxls._methods.vectors import Vector
-from jaxls._searches.interpolation import divide
-from jaxls._searches.point import eps
 
 KINDS = 2  # Plain and relative.
 RELATIVE_STEP = 0.01  # The relative length of a relative restart's first trial.

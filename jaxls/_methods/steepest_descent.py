@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._methods import vectors
+from jaxls._core import vectors
+from jaxls._core.scalars import divide
+from jaxls._core.vectors import Vector
 from jaxls._methods.base import Lesson, Method, Move, Place
-from jaxls._methods.vectors import Vector
-from jaxls._searches.interpolation import divide
 
 
 class SteepestDescent(Method):

@@ -1,1 +1,1 @@
-"""Pictures. They stand above all four layers, and nothing there imports them."""
+"""Floor 5: pictures of results."""

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxls._core import settings
+from jaxls._core.vectors import PyTree
 from jaxls._driver.line_search import scalar_search as run_scalar_search
-from jaxls._driver.trees import PyTree
 from jaxls._plot import figure
 from jaxls._plot.survey import Survey, survey
-from jaxls._searches import settings
 from jaxls._searches.more_thuente import MoreThuente
 from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status

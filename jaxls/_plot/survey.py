@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxls._driver import checks, objective, trees
+from jaxls._core import checks, vectors
+from jaxls._core.vectors import PyTree
 from jaxls._driver.line_search import line_search
 from jaxls._driver.result import LineSearchResult
-from jaxls._driver.trees import PyTree
+from jaxls._objective import objective
 from jaxls._searches.bisection import Bisection
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
@@ -55,10 +56,10 @@ def survey(
     call = objective.checked(lambda x: fun(x, *args), has_aux, "fun")
 
     def slope_of(grad: PyTree) -> Array:
-        return trees.inner(grad, direction, like=result.value)
+        return vectors.inner(grad, direction, like=result.value)
 
     def point_at(step: Array) -> Point:
-        x = trees.add(params, trees.displacement(step, direction))
+        x = vectors.add(params, vectors.displacement(step, direction))
         value, grad = jax.value_and_grad(lambda x: call(x)[0])(x)
         return Point(step, value, slope_of(grad))
 

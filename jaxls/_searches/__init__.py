@@ -1,1 +1,1 @@
-"""Layer 1: searches. They see three scalars: step, value and slope."""
+"""Floor 2: the searches. They see only a step, a value and a slope."""

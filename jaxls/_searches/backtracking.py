@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches import conditions, settings
+from jaxls._core import settings
+from jaxls._core.codes import first_that_holds
+from jaxls._core.scalars import divide
+from jaxls._searches import conditions
 from jaxls._searches.base import BaseSearch
-from jaxls._searches.interpolation import chord, cubic, divide, quadratic
+from jaxls._searches.interpolation import chord, cubic, quadratic
 from jaxls._searches.point import Point, noise_band
-from jaxls._searches.status import Status, first_that_holds
+from jaxls._searches.status import Status
 
 MIN_CUT, MAX_CUT = 0.1, 0.9  # The share of a step that interpolation may keep.
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxls._searches import settings
-from jaxls._searches.fusion import not_before, together
+from jaxls._core import settings
+from jaxls._core.codes import first_that_holds
+from jaxls._core.fusion import not_before, together
+from jaxls._core.scalars import eps, scalar_dtype, select
 from jaxls._searches.interpolation import between
-from jaxls._searches.point import Point, eps, scalar_dtype, select
-from jaxls._searches.status import Status, first_that_holds
+from jaxls._searches.point import Point
+from jaxls._searches.status import Status
 
 EXPANSION = 4.0  # How a search without a model lengthens a step that is too short.
 RETREAT = 0.1  # How a step shrinks while no trial has been finite.

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxls._core.scalars import scalar_dtype, select
 from jaxls._searches.interpolation import between, cubic, on_parabola, secant
-from jaxls._searches.point import Point, scalar_dtype, select
+from jaxls._searches.point import Point
 
 SHRINK = 0.66  # The share of the interval that a step, or two trials, may leave.
 

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches import conditions, settings
+from jaxls._core import settings
+from jaxls._core.codes import first_that_holds
+from jaxls._searches import conditions
 from jaxls._searches.base import EXPANSION, BaseSearch, is_narrow
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point, noise_band
-from jaxls._searches.status import Status, first_that_holds
+from jaxls._searches.status import Status
 
 
 class Interval(NamedTuple):

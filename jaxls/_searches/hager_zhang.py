@@ -6,13 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches import conditions, settings
+from jaxls._core import settings
+from jaxls._core.codes import first_that_holds
+from jaxls._core.fusion import together
+from jaxls._core.scalars import eps, select
+from jaxls._searches import conditions
 from jaxls._searches.base import BaseSearch, is_narrow
 from jaxls._searches.bracket import is_inside
-from jaxls._searches.fusion import together
 from jaxls._searches.interpolation import between, secant
-from jaxls._searches.point import Point, eps, select
-from jaxls._searches.status import Status, first_that_holds
+from jaxls._searches.point import Point
+from jaxls._searches.status import Status
 
 RHO = 5.0  # How the step grows while bracketing.
 GAMMA = 0.66  # Bisect if a double secant step leaves more of the interval than this.

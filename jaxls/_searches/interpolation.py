@@ -8,25 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._core.scalars import divide
 from jaxls._searches.point import Point
-
-
-@jax.custom_jvp
-def divide(numerator: Array, denominator: Array) -> Array:
-    """The quotient, or 0 where it is not finite."""
-    quotient = numerator / denominator
-    return jnp.where(jnp.isfinite(quotient), quotient, 0)
-
-
-@divide.defjvp
-def _divide_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # The usual rule squares the denominator, which overflows on tiny slopes.
-    (numerator, denominator), (d_numerator, d_denominator) = primals, tangents
-    quotient = divide(numerator, denominator)
-    reciprocal = divide(jnp.ones_like(denominator), denominator)
-    return quotient, (d_numerator - quotient * d_denominator) * reciprocal
 
 
 def between(a: Array, b: Array, fraction: Array | float = 0.5) -> Array:

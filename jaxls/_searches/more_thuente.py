@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches import conditions, settings
+from jaxls._core import settings
+from jaxls._core.codes import first_that_holds
+from jaxls._core.fusion import together
+from jaxls._searches import conditions
 from jaxls._searches.base import BaseSearch, is_narrow
 from jaxls._searches.bracket import is_blurred, is_inside, origin
 from jaxls._searches.cstep import (
@@ -17,10 +20,9 @@ from jaxls._searches.cstep import (
     new_ends,
     next_trial,
 )
-from jaxls._searches.fusion import together
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point, denoise
-from jaxls._searches.status import Status, first_that_holds
+from jaxls._searches.status import Status
 
 MIN_EXTRAPOLATION, MAX_EXTRAPOLATION = 1.1, 4.0  # In units of the last advance.
 UNBRACKETED = -1.0

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
+
+from jaxls._core.scalars import eps
 
 T = TypeVar("T")
 
@@ -22,23 +23,6 @@ class Point(NamedTuple):
     step: Array
     value: Array
     slope: Array
-
-
-def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def scalar_dtype(*values: ArrayLike | DTypeLike) -> jnp.dtype:
-    """The real type that holds all of `values`, and at least float32."""
-    with jax.numpy_dtype_promotion("standard"):
-        common = jnp.result_type(*values, float)
-        return jnp.finfo(jnp.promote_types(common, jnp.float32)).dtype
-
-
-def eps(x: ArrayLike) -> float:
-    """The machine epsilon of a search's scalar."""
-    return float(jnp.finfo(scalar_dtype(x)).eps)
 
 
 def noise_band(start: Point, noise: ArrayLike) -> Array:

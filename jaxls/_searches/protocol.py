@@ -54,3 +54,12 @@ class Search(Protocol):
 
         A finished state is returned unchanged.
         """
+
+
+def check_search(search: Any) -> None:
+    """Raises unless `search` is one."""
+    if isinstance(search, type) or not isinstance(search, Search):
+        raise TypeError(
+            "`search` must be an instance with `init`, `step` and `max_evals`, such as "
+            f"`jaxls.MoreThuente()`, but is {search!r}."
+        )

@@ -1,24 +1,6 @@
 """How a search can end, and what to do about it."""
 
-import enum
-from collections.abc import Mapping
-from typing import Self
-
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
-
-
-class ExplainedCode(enum.IntEnum):
-    """An integer code with a `message`."""
-
-    message: str
-
-    def __new__(cls, code: int, message: str = "") -> Self:
-        member = int.__new__(cls, code)
-        member._value_ = code
-        member.message = message
-        return member
+from jaxls._core.codes import ExplainedCode
 
 
 class Status(ExplainedCode):
@@ -73,11 +55,3 @@ class Status(ExplainedCode):
         "The start, or every trial, is NaN or infinite. Check that the parameters "
         "lie in the objective's domain, and that gradient and direction are finite.",
     )
-
-
-def first_that_holds(endings: Mapping[ExplainedCode, ArrayLike]) -> Array:
-    """The first code whose condition is true, or 0 (running) if there is none."""
-    status = jnp.zeros((), jnp.int32)
-    for code, holds in reversed(list(endings.items())):
-        status = jnp.where(holds, int(code), status)
-    return status

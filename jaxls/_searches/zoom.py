@@ -6,13 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._searches import conditions, settings
+from jaxls._core import settings
+from jaxls._core.codes import first_that_holds
+from jaxls._core.fusion import together
+from jaxls._core.scalars import select
+from jaxls._searches import conditions
 from jaxls._searches.base import EXPANSION, BaseSearch, is_narrow
 from jaxls._searches.bracket import is_blurred, is_inside, origin
-from jaxls._searches.fusion import together
 from jaxls._searches.interpolation import between, cubic, quadratic
-from jaxls._searches.point import Point, denoise, select
-from jaxls._searches.status import Status, first_that_holds
+from jaxls._searches.point import Point, denoise
+from jaxls._searches.status import Status
 
 MARGIN = 0.1  # A trial keeps this share of the interval between itself and the ends.
 

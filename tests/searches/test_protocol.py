@@ -13,8 +13,8 @@ import pytest
 
 import jaxls
 from jaxls import Status
-from tests.adapter.programs import bowl, train
 from tests.family import CLASSES, every_search
+from tests.optax.programs import bowl, train
 from tests.searches.harness import drive, parabola, smooth_lines
 
 

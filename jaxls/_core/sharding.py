@@ -1,0 +1,44 @@
+"""The types of arrays under `shard_map` and on explicit meshes."""
+
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which some leaf differs between devices."""
+    axes: frozenset[Any] = frozenset()
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        for leaf in jax.tree.leaves(tree):
+            if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+                axes |= jax.typeof(leaf).manual_axis_type.varying
+    return axes
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """The tree, each array typed as differing between devices along `axes`."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if missing and isinstance(leaf, jax.Array):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def on_mesh(tree: T) -> T:
+    """The tree, with what came from Python or NumPy placed on the explicit mesh.
+
+    `vmap` over a sharded axis cannot batch an array that belongs to no mesh.
+    """
+
+    def place(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and jax.typeof(leaf).sharding.mesh.empty:
+            return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec())
+        return leaf
+
+    is_explicit = jax.sharding.get_abstract_mesh().are_all_axes_explicit
+    return jax.tree.map(place, tree) if is_explicit else tree

@@ -1,0 +1,184 @@
+"""Vector algebra on pytrees. Leaves stay apart, and keep their dtype and sharding.
+
+Methods work on a `Vector`: a pytree of real arrays of one dtype, in which a complex
+leaf has gained a last axis for its two parts, and half precision is widened.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core.scalars import scalar_dtype
+from jaxls._core.sharding import vary, varying_axes
+
+PyTree: TypeAlias = Any
+Vector: TypeAlias = PyTree
+
+SHORT = 8  # A leaf up to this size is summed term by term.
+TINY = 100  # A matrix with up to this many entries is multiplied term by term.
+EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 operands.
+
+
+def from_params(tree: PyTree) -> Vector:
+    """Parameters, or a direction among them, as a vector."""
+    dtype = scalar_dtype(*jax.tree.leaves(tree))
+
+    def convert(leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            leaf = jnp.stack([leaf.real, leaf.imag], axis=-1)
+        return leaf.astype(dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def from_grad(grad: PyTree) -> Vector:
+    """What `jax.grad` gives, as the vector that points uphill."""
+    return from_params(jax.tree.map(jnp.conj, grad))
+
+
+def to_params(vector: Vector, like: PyTree) -> PyTree:
+    """The inverse of `from_params`."""
+
+    def convert(leaf: Array, param: Array) -> Array:
+        if jnp.iscomplexobj(param):
+            leaf = jax.lax.complex(leaf[..., 0], leaf[..., 1])
+        return leaf.astype(param.dtype)
+
+    return jax.tree.map(convert, vector, like)
+
+
+def zero(vector: Vector) -> Array:
+    """A scalar 0 of the vector's dtype."""
+    return jnp.zeros((), jax.tree.leaves(vector)[0].dtype)
+
+
+def size(vector: Vector) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(vector))
+
+
+def widen(leaf: Array) -> Array:
+    """The leaf in at least single precision."""
+    return leaf.astype(jnp.float32) if jnp.finfo(leaf.dtype).bits < 32 else leaf
+
+
+def scale(factor: Array, tree: PyTree) -> PyTree:
+    """factor·tree. The factor may be out of a half-precision leaf's range."""
+
+    def product(leaf: Array) -> Array:
+        wide = widen(leaf)
+        return (factor.astype(wide.dtype) * wide).astype(leaf.dtype)
+
+    return jax.tree.map(product, tree)
+
+
+def displacement(step: Array, direction: PyTree) -> PyTree:
+    """step·direction, which at step 0 is zero even if the direction holds NaN."""
+    return scale(step, jax.tree.map(lambda d: jnp.where(step == 0, 0, d), direction))
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    """a + b."""
+    return jax.tree.map(operator.add, a, b)
+
+
+def inner(a: PyTree, b: PyTree, like: Array) -> Array:
+    """Re Σ a·b, without conjugation, typed as the scalar `like`."""
+
+    def term(x: Array, y: Array) -> Array:
+        total = _sum(jnp.real(widen(x) * widen(y))).astype(like.dtype)
+        # Under `shard_map`, the devices may each hold a part of one leaf.
+        parts = tuple(varying_axes(total) - varying_axes(like))
+        return jax.lax.psum(total, parts) if parts else total
+
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(term, a, b)))
+
+
+def all_finite(tree: PyTree, like: Array) -> Array:
+    """Whether the tree holds neither NaN nor an infinity."""
+    return inner(tree, jax.tree.map(jnp.zeros_like, tree), like) == 0
+
+
+def _sum(x: Array) -> Array:
+    # Under `vmap`, XLA's reduction over a short axis costs three times its terms. With
+    # several devices the leaf may be sharded, and slicing it would gather it.
+    is_short = isinstance(x.size, int) and 1 < x.size <= SHORT  # Not if symbolic.
+    if is_short and jax.device_count() == 1:
+        return functools.reduce(operator.add, jnp.unstack(x.ravel()))
+    return jnp.sum(x)
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def multiply(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(operator.mul, a, b)
+
+
+def add_multiple(a: Vector, factor: Array, b: Vector) -> Vector:
+    """a + factor·b."""
+    return jax.tree.map(lambda a, b: a + factor * b, a, b)
+
+
+def largest(vector: Vector) -> Array:
+    """max|vector|."""
+    tops = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(vector))
+    return functools.reduce(jnp.maximum, tops)
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return inner(a, b, like=vary(zero(a), varying_axes((a, b))))
+
+
+def total(vector: Vector) -> Array:
+    return dot(vector, jax.tree.map(jnp.ones_like, vector))
+
+
+def dots(rows: Vector, vector: Vector) -> Array:
+    """The dot product of each of several stacked vectors with one more."""
+
+    def term(rows: Array, leaf: Array) -> Array:
+        if _is_tiny(rows):
+            columns = jnp.unstack(rows.reshape(len(rows), -1), axis=1)
+            return _sum_of_products(columns, jnp.unstack(leaf.ravel()))
+        # Over an explicit mesh, a contraction must be told where its result goes.
+        is_split = any(jax.typeof(leaf).sharding.spec)
+        whole = jax.sharding.PartitionSpec() if is_split else None
+        return jnp.tensordot(rows, leaf, leaf.ndim, precision=EXACT, out_sharding=whole)
+
+    terms = jax.tree.leaves(jax.tree.map(term, rows, vector))
+    return functools.reduce(operator.add, terms)
+
+
+def combine(weights: Array, rows: Vector) -> Vector:
+    """The weighted sum of stacked vectors."""
+
+    def weighted(rows: Array) -> Array:
+        if _is_tiny(rows):
+            return _sum_of_products(jnp.unstack(weights), jnp.unstack(rows))
+        return jnp.tensordot(weights, rows, 1, precision=EXACT)
+
+    return jax.tree.map(weighted, rows)
+
+
+def norm(vector: Vector) -> Array:
+    """The Euclidean norm. It overflows only if the result does, and is smooth at 0."""
+    top = jax.lax.stop_gradient(largest(vector))
+    unit = jax.tree.map(lambda leaf: leaf / jnp.where(top > 0, top, 1), vector)
+    return top * jnp.sqrt(jnp.where(top > 0, dot(unit, unit), 1))
+
+
+def _is_tiny(rows: Array) -> bool:
+    # Under `vmap`, XLA's product of tiny matrices costs twice its terms. With several
+    # devices the rows may be sharded, and slicing them would gather them.
+    return 0 < rows.size <= TINY and jax.device_count() == 1
+
+
+def _sum_of_products(a: Iterable[Array], b: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, map(operator.mul, a, b))

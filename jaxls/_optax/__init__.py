@@ -1,0 +1,1 @@
+"""Floor 4: transformations in optax's protocol."""

@@ -1,0 +1,212 @@
+"""A line search as the last link of an optax chain."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxls._core import autodiff, checks, vectors
+from jaxls._core.scalars import scalar_dtype
+from jaxls._core.vectors import PyTree
+from jaxls._driver import derivatives
+from jaxls._driver.line_search import prepare
+from jaxls._driver.loop import Line
+from jaxls._driver.result import LineSearchResult
+from jaxls._objective import objective
+from jaxls._objective.caching import jit_call
+from jaxls._optax.state import LineSearchInfo, ScaleByLineSearchState, initial_state
+from jaxls._searches import initial_step as rules
+from jaxls._searches.more_thuente import MoreThuente
+from jaxls._searches.protocol import Search, check_search
+from jaxls._searches.status import Status
+
+
+def scale_by_line_search(
+    search: Search = MoreThuente(),
+    *,
+    initial_step: rules.Rule | ArrayLike = 1.0,
+    has_aux: bool = False,
+    differentiate: bool = True,
+    value_dtype: DTypeLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies downhill updates by the step that a line search finds along them.
+
+    It stands in for `optax.scale_by_zoom_linesearch` and
+    `optax.scale_by_backtracking_linesearch`, and belongs last in a chain. Call
+    `update(updates, state, params, value=, grad=, value_fn=, **extra)`. Extra arguments
+    that `value_fn` takes go to it, and others are ignored. For complex parameters,
+    `grad` is the conjugate of what `jax.grad` gives, as elsewhere in optax.
+
+    Args:
+        search: The search and its settings.
+        initial_step: Each search's first trial: a number, or a rule from
+            `jaxls.initial_step`.
+        has_aux: Whether `value_fn` returns a pair (value, aux). The aux is dropped.
+        differentiate: Whether derivatives follow the step, or hold it constant.
+        value_dtype: The dtype of the state's `value`; by default that of the widest
+            parameter. `optax.value_and_grad_from_state` needs it to be the loss's.
+
+    Returns:
+        The transformation. Its state is a `ScaleByLineSearchState`.
+
+    Examples:
+        >>> loss = lambda x: jnp.sum((x - 1) ** 2)
+        >>> opt = optax.lbfgs(linesearch=jaxls.scale_by_line_search())
+        >>> x = jnp.zeros(2)
+        >>> state = opt.init(x)
+        >>> for _ in range(3):
+        ...     value, grad = jax.value_and_grad(loss)(x)
+        ...     updates, state = opt.update(
+        ...         grad, state, x, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(4))
+        [1. 1.]
+    """
+    check_search(search)
+    rules.check(initial_step)
+    if value_dtype is not None and not jnp.issubdtype(value_dtype, jnp.floating):
+        raise TypeError(f"`value_dtype` must be a float type, but is {value_dtype}.")
+
+    def init(params: PyTree) -> ScaleByLineSearchState:
+        return initial_state(checks.as_params(params), value_dtype)
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, ScaleByLineSearchState]:
+        check_state(state, ScaleByLineSearchState)
+        return checked_update(
+            search_update,
+            updates,
+            params,
+            extra,
+            state=state,
+            search=search,
+            initial_step=initial_step,
+            has_aux=has_aux,
+            differentiate=differentiate,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def check_state(state: Any, expected: type) -> None:
+    """Raises unless the state given to an `update` is of its own kind."""
+    if not isinstance(state, expected):
+        raise TypeError(
+            "`state` must come from this transformation's `init` or `update`, but "
+            f"is a {type(state).__name__}. Start from `init(params)`."
+        )
+
+
+def checked_update(
+    run: Callable[..., tuple[PyTree, Any]],
+    updates: PyTree,
+    params: PyTree,
+    extra: dict[str, Any],
+    **settings: Any,
+) -> tuple[PyTree, Any]:
+    """Checks the arguments of an `update`, and calls `run`, compiled, on `value_fn`."""
+    needed = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
+    missing = [name for name, x in {"params": params, **needed}.items() if x is None]
+    if missing:
+        raise TypeError(
+            f"A line search's `update` needs `{'`, `'.join(missing)}`. Call "
+            "`update(grad, state, params, value=value, grad=grad, value_fn=loss)`."
+        )
+    if not callable(needed["value_fn"]):
+        raise TypeError("`value_fn` must be a function. Pass the loss, not its value.")
+    params = checks.as_params(params)
+    return jit_call(
+        run,
+        needed["value_fn"],
+        updates=checks.like_params(updates, params, "updates"),
+        params=params,
+        value=checks.as_scalar(needed["value"], "value"),
+        grad=checks.like_params(needed["grad"], params, "grad"),
+        extra=_taken_by(needed["value_fn"], extra),
+        **settings,
+    )
+
+
+def search_update(
+    value_fn: Callable[..., Any],
+    *,
+    updates: PyTree,
+    state: ScaleByLineSearchState,
+    params: PyTree,
+    value: Array,
+    grad: PyTree,
+    extra: dict[str, Any],
+    search: Search,
+    initial_step: rules.Rule | ArrayLike,
+    has_aux: bool,
+    differentiate: bool,
+) -> tuple[PyTree, ScaleByLineSearchState]:
+    """One update, from arguments that have been checked."""
+    value = value.astype(scalar_dtype(value))
+    grad = jax.tree.map(jnp.conj, grad)
+    slope = vectors.inner(grad, updates, like=value)
+    last = rules.LastSearch(
+        step=jnp.asarray(state.learning_rate, value.dtype),
+        slope=jnp.asarray(state.last_slope, value.dtype),
+        decrease=jnp.asarray(state.last_decrease, value.dtype),
+        success=state.info.status == Status.CONVERGED,
+    )
+    first = rules.first_trial(initial_step, last, slope)
+
+    call = objective.checked(lambda x: value_fn(x, **extra), has_aux, "value_fn")
+    line = prepare(
+        Line(lambda x: (call(x)[0], None), params, updates, search, first, value, grad)
+    )
+    result = derivatives.solve(line, trace=False, differentiate=differentiate)
+
+    slope, decrease = (
+        jnp.where(result.step_size == 0, 0, x)
+        for x in (slope, value - result.value.astype(value.dtype))
+    )
+    info = _info(line, result)
+    new = ScaleByLineSearchState(
+        result.step_size, result.value, result.grad, info, slope, decrease
+    )
+    new = jax.tree.map(lambda x, old: x.astype(jnp.result_type(old)), new, state)
+    return vectors.displacement(result.step_size, updates), new
+
+
+def _info(line: Line, result: LineSearchResult) -> LineSearchInfo:
+    """The outcome in optax's terms, in which positive errors mark a failure."""
+    line, result = autodiff.constant((line, result))
+    step, search = result.step_size, line.search
+    slope0 = vectors.inner(line.grad, line.direction, like=step)
+    slope = vectors.inner(result.grad, line.direction, like=step)
+    c1 = jnp.asarray(getattr(search, "c1", getattr(search, "c", 0)), step.dtype)
+    owed = c1 * jnp.abs(slope0) * jnp.where(step == 0, line.initial_step, step)
+    errors = [result.value - jnp.asarray(line.value) + owed, jnp.zeros_like(step)]
+    if hasattr(search, "c2"):
+        c2 = jnp.asarray(search.c2, step.dtype)
+        errors[1] = jnp.abs(slope) - c2 * jnp.abs(slope0)
+    huge = jnp.finfo(jnp.float32).max
+    decrease, curvature = (
+        jnp.where(result.success, 0, jnp.maximum(jnp.fmin(error, float(huge)), 0))
+        for error in errors
+    )
+    return LineSearchInfo(result.num_evals, decrease, curvature, result.status)
+
+
+def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments that `value_fn` has parameters for, after its first."""
+    if not extra:
+        return extra
+    parameters = inspect.signature(value_fn).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    first = next(iter(parameters), None)
+    return {
+        name: argument
+        for name, argument in extra.items()
+        if name != first and (takes_any or name in parameters)
+    }
