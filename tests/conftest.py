@@ -11,12 +11,12 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_check_tracer_leaks", True)
 
-# Tests spend their time compiling small programs. XLA's plain code generator does that
-# three times as fast. Set XLA_FLAGS, even to nothing, to test with other flags.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0",
-)
+# Tests spend their time compiling small programs, which XLA does up to three times as
+# fast with its optimizer off. Set XLA_FLAGS, even to nothing, to test with other flags.
+FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 
 @pytest.fixture(autouse=True)

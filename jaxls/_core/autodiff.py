@@ -52,6 +52,8 @@ def with_rule(
     `at(x)` is the tree. Neither function may close over a tracer.
     """
     tracers, rebuild = _partition_tracers(tree)
+    if not tracers:
+        return fun(tree)
 
     def jvp(primals: Any, tangents: Any) -> tuple[T, T]:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]

@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 import jax
+from jax import Array
 
 T = TypeVar("T")
 
@@ -42,3 +43,11 @@ def on_mesh(tree: T) -> T:
 
     is_explicit = jax.sharding.get_abstract_mesh().are_all_axes_explicit
     return jax.tree.map(place, tree) if is_explicit else tree
+
+
+def is_on_one_device(x: Array) -> bool:
+    """Whether the array is known to be whole, also in a program traced for export."""
+    has_mesh = not (
+        jax.typeof(x).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
+    )
+    return not has_mesh and jax.device_count() == 1

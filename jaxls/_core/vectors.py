@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core.scalars import scalar_dtype
-from jaxls._core.sharding import vary, varying_axes
+from jaxls._core.sharding import is_on_one_device, vary, varying_axes
 
 PyTree: TypeAlias = Any
 Vector: TypeAlias = PyTree
@@ -108,7 +108,7 @@ def _sum(x: Array) -> Array:
     # Under `vmap`, XLA's reduction over a short axis costs three times its terms. With
     # several devices the leaf may be sharded, and slicing it would gather it.
     is_short = isinstance(x.size, int) and 1 < x.size <= SHORT  # Not if symbolic.
-    if is_short and jax.device_count() == 1:
+    if is_short and is_on_one_device(x):
         return functools.reduce(operator.add, jnp.unstack(x.ravel()))
     return jnp.sum(x)
 
@@ -177,7 +177,9 @@ def norm(vector: Vector) -> Array:
 def _is_tiny(rows: Array) -> bool:
     # Under `vmap`, XLA's product of tiny matrices costs twice its terms. With several
     # devices the rows may be sharded, and slicing them would gather them.
-    return 0 < rows.size <= TINY and jax.device_count() == 1
+    return (
+        isinstance(rows.size, int) and 0 < rows.size <= TINY and is_on_one_device(rows)
+    )
 
 
 def _sum_of_products(a: Iterable[Array], b: Iterable[Array]) -> Array:

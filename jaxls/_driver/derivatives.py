@@ -12,8 +12,8 @@ from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
 from jaxls._core.scalars import divide, select
 from jaxls._driver import loop, replay
 from jaxls._driver.loop import Line
-from jaxls._driver.result import LineSearchResult
-from jaxls._objective.objective import evaluate, without_aux
+from jaxls._driver.result import LineSearchResult, Trace
+from jaxls._objective.tracing import without_aux
 from jaxls._searches.bisection import Bisection
 from jaxls._searches.point import Point
 
@@ -25,7 +25,7 @@ def solve(line: Line, *, trace: bool, differentiate: bool) -> LineSearchResult:
         result, tape = loop.run(line, record=trace)
         if tape is None:
             return result
-        return result._replace(trace=loop.as_trace(tape.trials, result.num_evals))
+        return result._replace(trace=Trace(*tape.trials))
 
     def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[LineSearchResult, Any]:
         return jax.jvp(lambda x: _rerun(at, x, trace, differentiate), (x,), (dx,))
@@ -73,13 +73,13 @@ def _rerun(
 
     moved = result.step_size != 0
     ahead = line_if(moved)
-    end = evaluate(ahead.objective, ahead.params_at(gate(moved, step)))
+    end = ahead.objective.evaluate(ahead.params_at(gate(moved, step)))
     value, grad, aux = select(moved, end, start)
     result = result._replace(
         step_size=step, params=line.params_at(step), value=value, grad=grad, aux=aux
     )
     if trials is not None:
-        result = result._replace(trace=loop.as_trace(trials, result.num_evals))
+        result = result._replace(trace=Trace(*trials))
     return result
 
 

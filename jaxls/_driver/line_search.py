@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, sharding, vectors
+from jaxls._core import checks, padding, sharding, vectors
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.settings import require_positive
 from jaxls._core.vectors import PyTree
 from jaxls._driver import derivatives
 from jaxls._driver.loop import Line
 from jaxls._driver.result import LineSearchResult
-from jaxls._objective import objective
-from jaxls._objective.caching import jit_call
+from jaxls._objective import store, tracing
+from jaxls._objective.objective import Objective
+from jaxls._objective.tracing import Function
 from jaxls._searches.more_thuente import MoreThuente
 from jaxls._searches.protocol import Search, check_search
 
@@ -33,12 +34,13 @@ def line_search(
     has_aux: bool = False,
     trace: bool = False,
     differentiate: bool = True,
+    mode: str = "reverse",
 ) -> LineSearchResult:
     """Searches φ(t) = fun(params + t·direction, *args) for a step t.
 
     It works under `jit`, `vmap` and `grad`. A search that fails says so in its status,
-    and raises nothing. `fun` must be pure. It is compiled once, and again when data
-    that it closes over is replaced, so pass what changes between calls in `args`.
+    and raises nothing. Every call traces `fun`, and so sees it as it is now. The same
+    code over new data of the same shapes is not compiled again.
 
     Args:
         fun: The objective. It returns a real scalar.
@@ -50,11 +52,12 @@ def line_search(
         grad: Its gradient there, as `jax.grad` gives it. With `value`, it saves the
             evaluation at the start.
         initial_step: The first trial. It is clipped to the search's bounds.
-        args: Further arguments of `fun`. Arrays and floats in them are traced. Other
-            leaves, such as Python integers, are static: a new value compiles anew.
+        args: Further arguments of `fun`. It gets them as they are.
         has_aux: Whether `fun` returns a pair (value, aux).
         trace: Whether to record the trials.
         differentiate: Whether derivatives follow the step, or hold it constant.
+        mode: How gradients are taken: `"reverse"`, or `"forward"` for an objective
+            that holds a `while_loop`.
 
     Returns:
         The step, the objective there, and how the search ended.
@@ -69,19 +72,10 @@ def line_search(
           num_evals: 2
           params: [0., 0.]
     """
+    function = Function(fun, "fun", checks.as_args(args), has_aux=has_aux, mode=mode)
+    known = value, grad, initial_step
     return _checked_search(
-        fun,
-        params,
-        direction,
-        search,
-        value,
-        grad,
-        initial_step,
-        checks.as_args(args),
-        name="fun",
-        has_aux=has_aux,
-        trace=trace,
-        differentiate=differentiate,
+        function, params, direction, search, known, trace, differentiate
     )
 
 
@@ -96,6 +90,7 @@ def scalar_search(
     has_aux: bool = False,
     trace: bool = False,
     differentiate: bool = True,
+    mode: str = "reverse",
 ) -> LineSearchResult:
     """Searches a function `phi(t, *args)` of one variable, from t = 0.
 
@@ -111,75 +106,57 @@ def scalar_search(
     leaves = jax.tree.leaves((initial_step, value, grad, args))
     arrays = [leaf for leaf in leaves if hasattr(leaf, "dtype")]
     dtype = scalar_dtype(*(x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact)))
-    return _checked_search(
-        phi,
-        jnp.zeros((), dtype),
-        jnp.ones((), dtype),
-        search,
+    function = Function(phi, "phi", checks.as_args(args), has_aux=has_aux, mode=mode)
+    known = (
         value,
         None if grad is None else checks.as_scalar(grad, "grad"),
         initial_step,
-        checks.as_args(args),
-        name="phi",
-        has_aux=has_aux,
-        trace=trace,
-        differentiate=differentiate,
     )
+    zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+    return _checked_search(function, zero, one, search, known, trace, differentiate)
 
 
 def _checked_search(
-    fun: Callable[..., Any],
+    function: Function,
     params: PyTree,
     direction: PyTree,
     search: Search,
-    value: ArrayLike | None,
-    grad: PyTree,
-    initial_step: ArrayLike,
-    args: tuple[Any, ...],
-    **static: Any,
+    known: tuple[ArrayLike | None, PyTree, ArrayLike],
+    trace: bool,
+    differentiate: bool,
 ) -> LineSearchResult:
+    value, grad, initial_step = known
     check_search(search)
     require_positive("initial_step", initial_step)
     params = checks.as_params(params)
-    return jit_call(
-        _search,
-        fun,
+    objective, line = traced_along(
+        function,
         params=params,
         direction=checks.like_params(direction, params, "direction"),
         search=search,
         initial_step=checks.as_scalar(initial_step, "initial_step"),
         value=None if value is None else checks.as_scalar(value, "value"),
         grad=None if grad is None else checks.like_params(grad, params, "grad"),
-        args=args,
-        **static,
     )
+    options = {"trace": trace, "differentiate": differentiate}
+    result = store.call(_search, objective, line["params"], **line, **options)
+    if not trace:
+        return result
+    return result._replace(trace=padding.padded(result.trace, result.num_evals))
 
 
 def _search(
-    fun: Callable[..., Any],
-    *,
-    args: tuple[Any, ...],
-    name: str,
-    has_aux: bool,
-    trace: bool,
-    differentiate: bool,
-    **known: Any,
+    objective: Objective, *, trace: bool, differentiate: bool, **known: Any
 ) -> LineSearchResult:
-    call = objective.checked(lambda params: fun(params, *args), has_aux, name)
-    line = prepare(Line(call, **known))
+    line = Line(objective, **known).typed()
     return derivatives.solve(line, trace=trace, differentiate=differentiate)
 
 
-def prepare(line: Line) -> Line:
-    """The line with its objective traced, and its scalars typed as the objective's."""
-    call, line = line.objective, line._replace(objective=None)  # type: ignore[arg-type]
-    axes = sharding.varying_axes((line.search, line.initial_step, line.value))
+def traced_along(function: Function, **line: Any) -> tuple[Objective, dict[str, Any]]:
+    """The traced objective, and the parts of a line, typed as the objective's value."""
     if jax.sharding.get_abstract_mesh().manual_axes:
-        axes |= objective.lane_axes(call, vectors.add(line.params, line.direction))
-    line = sharding.vary(line, axes)
-    traced, (value, _) = objective.close_over(call, line.params)
-    return line._replace(
-        objective=traced,
-        initial_step=jnp.asarray(line.initial_step, value.dtype),
-        value=None if line.value is None else jnp.asarray(line.value, value.dtype),
-    )
+        scalars = [line[name] for name in ("search", "initial_step", "value")]
+        ahead = vectors.add(line["params"], line["direction"])
+        axes = sharding.varying_axes(scalars) | tracing.lane_axes(function, ahead)
+        line = sharding.vary(line, axes)
+    return tracing.trace(function, line["params"]), line

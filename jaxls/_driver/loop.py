@@ -9,8 +9,8 @@ from jax import Array
 from jaxls._core import batching, vectors
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree
-from jaxls._driver.result import LineSearchResult, Trace
-from jaxls._objective.objective import Evaluation, Objective, evaluate
+from jaxls._driver.result import LineSearchResult
+from jaxls._objective.objective import Evaluation, Objective
 from jaxls._searches.base import BaseSearch
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
@@ -32,9 +32,17 @@ class Line(NamedTuple):
     def needs_slope(self) -> bool:
         return getattr(self.search, "needs_slope", True)
 
+    def typed(self) -> "Line":
+        """The line with its scalars in the precision of the objective's value."""
+        dtype = self.objective.zeros(self.params)[0].dtype
+        return self._replace(
+            initial_step=jnp.asarray(self.initial_step, dtype),
+            value=None if self.value is None else jnp.asarray(self.value, dtype),
+        )
+
     def start(self) -> Evaluation:
         """The objective at step 0, where what the caller gave overrides it."""
-        value, grad, aux = evaluate(self.objective, self.params)
+        value, grad, aux = self.objective.evaluate(self.params)
         return Evaluation(
             value if self.value is None else self.value,
             grad if self.grad is None else self.grad,
@@ -56,9 +64,8 @@ class Line(NamedTuple):
         if not self.needs_slope:
             value, aux = self.objective(params)
             return Point(step, value, jnp.full_like(value, jnp.nan)), None, aux
-        value, pull_back, aux = jax.vjp(self.objective, params, has_aux=True)
-        # A seed that waits for the value lets XLA reuse the forward pass's memory.
-        (grad,) = pull_back(jnp.isfinite(value).astype(value.dtype))
+        value, aux, gradient = self.objective.forward_pass(params)
+        grad = gradient()
         slope = vectors.inner(grad, self.direction, like=value)
         return Point(step, value, slope), grad, aux
 
@@ -76,48 +83,12 @@ class Tape(NamedTuple):
 
 def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
     """Runs the search to its end."""
-    search = line.search
     start = _cheap_start(line)
     state = line.first_state(start.value, start.grad)
-    # A `BaseSearch` says which trial would be its answer, so that gradient can be kept.
-    keeps = isinstance(search, BaseSearch) and line.needs_slope
-
-    # A gradient's kernels would each compute the trial's parameters again, which can
-    # double its time. What a loop carries is computed once.
-    def next_params(state: Any) -> PyTree:
-        return line.params_at(state.step_size) if line.needs_slope else None
-
-    def turn(carry: Any) -> Any:
-        index, state, params, kept, tape = carry
-        trial, grad, aux = line.trial(state.step_size, params)
-        new: Any = search.step(state, trial.value, trial.slope)
-        if keeps:
-            is_answer = (new.best_step == trial.step) & (trial.step > 0)
-            kept = select(is_answer, (grad, aux), kept)
-        if record:
-            entry = Tape(state, trial)
-            tape = jax.tree.map(lambda xs, x: xs.at[index].set(x), tape, entry)
-        return index + 1, new, next_params(new), kept, tape
-
-    kept: Any = (start.grad, start.aux) if keeps else None
-    state, kept = batching.per_lane((state, kept), like=state.status)
-    tape = _blank_tape(state, start.value, search.max_evals) if record else None
-    _, state, params, kept, tape = batching.while_any(
-        lambda carry: carry[1].status == Status.RUNNING,
-        turn,
-        (jnp.int32(0), state, next_params(state), kept, tape),
-    )
-
-    if params is None:
-        params = line.params_at(state.step_size)
-    if keeps:
-        end = _with_aux(line, state.step_size, Evaluation(state.best_value, *kept))
-    else:
-        end = evaluate(line.objective, params)
-        if isinstance(search, BaseSearch):  # XLA then drops what only the value needs.
-            end = end._replace(value=state.best_value)
-        given = end._replace(value=start.value, grad=start.grad)
-        end = select(state.step_size == 0, given, end)
+    state = batching.per_lane(state, like=state.status)
+    tape = _blank_tape(state, start.value, line.search.max_evals) if record else None
+    loop = _with_slopes if line.needs_slope else _without_slopes
+    state, params, end, tape = loop(line, start, state, tape)
     success = state.status == Status.CONVERGED
     result = LineSearchResult(
         state.step_size, params, *end, state.status, success, state.num_evals, None
@@ -125,10 +96,104 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
     return result, tape
 
 
-def as_trace(trials: Point, num_evals: Array) -> Trace:
-    """The recorded trials, NaN past the last."""
-    is_trial = jnp.arange(len(trials.step), dtype=num_evals.dtype) < num_evals
-    return Trace(*(jnp.where(is_trial, column, jnp.nan) for column in trials))
+def _with_slopes(
+    line: Line, start: Evaluation, state: Any, tape: Tape | None
+) -> tuple[Any, PyTree, Evaluation, Tape | None]:
+    """The loop of a search that takes the gradient at every trial."""
+    # A `BaseSearch` says which trial would be its answer, so that gradient can be kept.
+    keeps = isinstance(line.search, BaseSearch)
+
+    # A gradient's kernels would each compute the trial's parameters again, which can
+    # double its time. What a loop carries is computed once.
+    def turn(carry: Any) -> Any:
+        index, state, params, kept, tape = carry
+        trial, grad, aux = line.trial(state.step_size, params)
+        new: Any = line.search.step(state, trial.value, trial.slope)
+        if keeps:
+            is_answer = (new.best_step == trial.step) & (trial.step > 0)
+            kept = select(is_answer, (grad, aux), kept)
+        tape = _recorded(tape, index, Tape(state, trial))
+        return index + 1, new, line.params_at(new.step_size), kept, tape
+
+    kept: Any = batching.per_lane(start[1:], like=state.status) if keeps else None
+    _, state, params, kept, tape = batching.while_any(
+        lambda carry: carry[1].status == Status.RUNNING,
+        turn,
+        (jnp.int32(0), state, line.params_at(state.step_size), kept, tape),
+    )
+    if keeps:
+        end = _with_aux(line, state.step_size, Evaluation(state.best_value, *kept))
+    else:
+        end = _unless_at_start(state.step_size, line.objective.evaluate(params), start)
+    return state, params, end, tape
+
+
+def _without_slopes(
+    line: Line, start: Evaluation, state: Any, tape: Tape | None
+) -> tuple[Any, PyTree, Evaluation, Tape | None]:
+    """The loop of a search that reads only values. It runs one backward pass.
+
+    A lane that would accept its trial waits there until all lanes have an answer. Then
+    the gradient is taken from that forward pass. If it is not finite, the next turn
+    tells the search that this trial was not.
+    """
+
+    def turn(carry: Any) -> Any:
+        _, is_refused, state, end, tape = carry
+        step, is_running = state.step_size, state.status == Status.RUNNING
+        params = line.params_at(step)
+        value, aux, gradient = line.objective.forward_pass(params, is_kept=True)
+        no_slope = jnp.full_like(value, jnp.nan)
+        trial = Point(step, jnp.where(is_refused, jnp.nan, value), no_slope)
+        new: Any = line.search.step(state, trial.value, trial.slope)
+        row = jnp.where(is_running, state.num_evals, line.search.max_evals)
+        tape = _recorded(tape, row, Tape(state, trial))
+        accepts = (
+            is_running & (new.status == Status.CONVERGED) & (new.step_size == step)
+        )
+
+        def finish() -> tuple[Array, Array, Evaluation]:
+            there = Evaluation(value, gradient(), aux)
+            is_refused = accepts & ~vectors.all_finite(there.grad, like=value)
+            return ~is_refused, is_refused, there
+
+        no = jnp.zeros_like(accepts)
+        is_done, is_refused, end = jax.lax.cond(
+            batching.any_lane(is_running & ~accepts), lambda: (no, no, end), finish
+        )
+        return is_done, is_refused, select(accepts & ~is_done, state, new), end, tape
+
+    no = state.status != state.status
+    _, _, state, end, tape = batching.while_any(
+        lambda carry: ~carry[0],
+        turn,
+        (no, no, state, batching.per_lane(start, like=state.status), tape),
+    )
+    # The lowest trial of a failed search may have no finite gradient either.
+    is_void = ~vectors.all_finite(end.grad, like=end.value)
+    step = jnp.where(is_void, 0, state.step_size)
+    state = _Ending(step, state.status, state.num_evals)
+    end = _unless_at_start(step, end, start)
+    if jax.tree.leaves(end.aux):
+        end = end._replace(aux=_aux_at_start(line, is_void, end.aux))
+    return state, line.params_at(step), end, tape
+
+
+class _Ending(NamedTuple):
+    step_size: Array
+    status: Array
+    num_evals: Array
+
+
+def _unless_at_start(step: Array, end: Evaluation, start: Evaluation) -> Evaluation:
+    """At step 0, the value and the gradient are those that the caller gave."""
+    return Evaluation(*select(step == 0, start[:2], end[:2]), end.aux)
+
+
+def _recorded(tape: Tape | None, row: Array, entry: Tape) -> Tape | None:
+    if tape is None:
+        return None
+    return jax.tree.map(lambda xs, x: xs.at[row].set(x, mode="drop"), tape, entry)
 
 
 def _is_given(line: Line) -> bool:
@@ -139,20 +204,22 @@ def _cheap_start(line: Line) -> Evaluation:
     """The objective at step 0. If the caller gave it, zeros stand in for aux."""
     if line.value is None or line.grad is None:
         return line.start()
-    _, aux = jax.eval_shape(line.objective, line.params)
-    return Evaluation(line.value, line.grad, jax.tree.map(jnp.zeros_like, aux))
+    return Evaluation(line.value, line.grad, line.objective.zeros(line.params)[1])
 
 
 def _with_aux(line: Line, step: Array, end: Evaluation) -> Evaluation:
     """Replaces the stand-in for aux in a search that stayed at its start."""
     if not (_is_given(line) and jax.tree.leaves(end.aux)):
         return end
-    aux = jax.lax.cond(
-        batching.any_lane(step == 0),
-        lambda: select(step == 0, line.objective(line.params)[1], end.aux),
-        lambda: end.aux,
+    return end._replace(aux=_aux_at_start(line, step == 0, end.aux))
+
+
+def _aux_at_start(line: Line, is_wanted: Array, otherwise: PyTree) -> PyTree:
+    return jax.lax.cond(
+        batching.any_lane(is_wanted),
+        lambda: select(is_wanted, line.objective(line.params)[1], otherwise),
+        lambda: otherwise,
     )
-    return end._replace(aux=aux)
 
 
 def _blank_tape(state: Any, value: Array, length: int) -> Tape:

@@ -13,7 +13,6 @@ from jaxls._core.vectors import PyTree, Vector
 from jaxls._minimize import loop
 from jaxls._minimize.loop import Options, Problem
 from jaxls._minimize.result import MinimizeResult, MinimizeStatus
-from jaxls._objective.objective import evaluate
 
 ROUNDS, PROBES = 4, 3  # The Hessian products that find its scaling.
 EXTRA_ITERATIONS = 200  # Rounding delays conjugate gradients on small systems too.
@@ -38,7 +37,7 @@ def _as_root(at: Rebuild, x: Leaves, options: Options) -> MinimizeResult:
 
     def gradient(vector: Vector) -> Vector:
         params = vectors.to_params(gate(counts, vector), result.params)
-        return vectors.from_grad(evaluate(objective, params).grad)
+        return vectors.from_grad(objective.evaluate(params).grad)
 
     def follow() -> PyTree:
         root = jax.lax.custom_root(
@@ -52,7 +51,7 @@ def _as_root(at: Rebuild, x: Leaves, options: Options) -> MinimizeResult:
     # Reverse mode strips the rule of `custom_root` from the body of a `scan`, which
     # would make second derivatives wrong. It leaves one inside a `cond` alone.
     params = jax.lax.cond(batching.anywhere(counts), follow, lambda: result.params)
-    end = evaluate(objective, gate(counts, params))
+    end = objective.evaluate(gate(counts, params))
     value, grad, aux = select(
         counts, tuple(end), (result.value, result.grad, result.aux)
     )

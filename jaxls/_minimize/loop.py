@@ -21,7 +21,7 @@ from jaxls._methods.base import Method, Move, Place
 from jaxls._methods.course import Course
 from jaxls._minimize.result import History, MinimizeResult, MinimizeStatus
 from jaxls._minimize.watch import Watch
-from jaxls._objective.objective import Evaluation, Objective, evaluate
+from jaxls._objective.objective import Evaluation, Objective
 from jaxls._searches import initial_step as rules
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
@@ -96,8 +96,7 @@ def run(problem: Problem, options: Options) -> MinimizeResult:
 
 def _begin(problem: Problem, options: Options) -> Run:
     """A run whose search has ended at step 0, so that its first turn evaluates x0."""
-    shapes = jax.eval_shape(problem.objective, problem.x0)
-    zero, aux = jax.tree.map(jnp.zeros_like, shapes)
+    zero, aux = problem.objective.zeros(problem.x0)
     still = jax.tree.map(jnp.zeros_like, problem.x0)
     state = problem.search.init(zero, zero, 1.0)
     blank = jnp.full(options.max_steps + 1, jnp.nan, zero.dtype)
@@ -136,7 +135,7 @@ def _probe(problem: Problem, options: Options, run: Run) -> tuple[Run, Probe]:
     step = jnp.where(is_start, 0, leg.state.step_size)
     step = jnp.where(is_last & (leg.best_step > 0), leg.best_step, step)
     params = vectors.add(run.params, vectors.displacement(step, leg.direction))
-    there = evaluate(problem.objective, params)
+    there = problem.objective.evaluate(params)
     trial = Point(
         step, there.value, vectors.inner(there.grad, leg.direction, like=step)
     )
@@ -223,7 +222,7 @@ def _status(problem: Problem, options: Options, run: Run, grad_norm: Array) -> A
 def _next_leg(problem: Problem, run: Run, last: rules.LastSearch) -> tuple[Leg, Watch]:
     def gradient(x: Vector) -> Vector:
         params = vectors.to_params(x, run.params)
-        return vectors.from_grad(evaluate(problem.objective, params).grad)
+        return vectors.from_grad(problem.objective.evaluate(params).grad)
 
     (value, grad, _), rule = run.here, problem.initial_step
     place = Place(vectors.from_params(run.params), vectors.from_grad(grad), gradient)

@@ -19,8 +19,8 @@ from jaxls._minimize import implicit
 from jaxls._minimize.loop import Options, Problem
 from jaxls._minimize.progress import ProgressBar
 from jaxls._minimize.result import MinimizeResult
-from jaxls._objective import objective
-from jaxls._objective.caching import jit_call
+from jaxls._objective import store, tracing
+from jaxls._objective.objective import Objective
 from jaxls._searches import initial_step as rules
 from jaxls._searches.protocol import Search, check_search
 
@@ -96,16 +96,20 @@ def minimize(
         settings.require_count("max_evals", max_evals)
     if gtol is not None:
         settings.require_non_negative("gtol", gtol)
-    return jit_call(
+    function = tracing.Function(fun, "fun", checks.as_args(args), has_aux=has_aux)
+    x0 = checks.as_params(x0, "x0")
+    axes = sharding.varying_axes((method, search, initial_step, gtol))
+    x0 = sharding.vary(x0, axes | tracing.lane_axes(function, x0))
+    return store.call(
         _minimize,
-        fun,
-        x0=checks.as_params(x0, "x0"),
+        tracing.trace(function, x0),
+        x0,
+        uses_hessian=isinstance(method, Newton),
+        x0=x0,
         method=method,
         search=search,
         initial_step=initial_step,
         gtol=None if gtol is None else checks.as_scalar(gtol, "gtol"),
-        args=checks.as_args(args),
-        has_aux=has_aux,
         options=Options(int(max_steps), max_evals and int(max_evals), history, None),
         progress=progress,
     )
@@ -124,20 +128,15 @@ def _as_method(method: Any) -> Method:
 
 
 def _minimize(
-    fun: Callable[..., Any],
+    traced: Objective,
     *,
     x0: PyTree,
     gtol: ArrayLike | None,
-    args: tuple[Any, ...],
-    has_aux: bool,
     options: Options,
     progress: bool,
     **choices: Any,
 ) -> MinimizeResult:
-    call = objective.checked(lambda params: fun(params, *args), has_aux, "fun")
-    axes = objective.lane_axes(call, x0) | sharding.varying_axes((choices, gtol))
-    x0 = sharding.vary(x0, axes)
-    traced, (value, _) = objective.close_over(call, x0)
+    value, _ = traced.zeros(x0)
     if gtol is None:
         bits = min(jnp.finfo(x.dtype).bits for x in jax.tree.leaves((x0, value)))
         gtol = GTOL_BY_BITS[max(bits, 16)]

@@ -1,19 +1,16 @@
-"""The user's function, traced once, with all that it closes over made explicit."""
+"""The objective as the loops see it: a pytree that gives values and derivatives."""
 
-import itertools
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
+import jax.extend
+import jax.numpy as jnp
 from jax import Array
-from jax.interpreters.partial_eval import dce_jaxpr_consts
 
-from jaxls._core import checks, sharding
-from jaxls._core.scalars import scalar_dtype
-from jaxls._core.vectors import PyTree
-
-# params -> (value, aux). It is a pytree of all that the function closed over.
-Objective: TypeAlias = Callable[[PyTree], tuple[Array, PyTree]]
+from jaxls._core import debugging, vectors
+from jaxls._core.vectors import PyTree, Vector
 
 
 class Evaluation(NamedTuple):
@@ -22,59 +19,102 @@ class Evaluation(NamedTuple):
     aux: PyTree
 
 
-def evaluate(objective: Objective, params: PyTree) -> Evaluation:
-    """The value, the gradient and the auxiliary data at `params`."""
-    (value, aux), grad = jax.value_and_grad(objective, has_aux=True)(params)
-    return Evaluation(value, grad, aux)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A function of the parameters. Its leaves are the data that the function reads."""
+
+    fun: Callable[[PyTree], tuple[Array, PyTree]]
+
+    def __call__(self, params: PyTree) -> tuple[Array, PyTree]:
+        """The value and the auxiliary data."""
+        return self.fun(params)
+
+    def zeros(self, params: PyTree) -> tuple[Array, PyTree]:
+        """Zeros with the types of the value and the auxiliary data."""
+        like = (
+            self(params)
+            if debugging.jit_is_disabled()
+            else jax.eval_shape(self, params)
+        )
+        return jax.tree.map(jnp.zeros_like, like)
+
+    def evaluate(self, params: PyTree) -> Evaluation:
+        """The value, the gradient and the auxiliary data."""
+        value, pull_back, aux = jax.vjp(self.fun, params, has_aux=True)
+        return Evaluation(value, _pulled_back(pull_back, jnp.ones_like(value)), aux)
+
+    def forward_pass(
+        self, params: PyTree, *, is_kept: bool = False
+    ) -> tuple[Array, PyTree, Callable[[], PyTree]]:
+        """The value, the auxiliary data, and a function that gives the gradient.
+
+        If the pass `is_kept` for a backward pass that may never run, it stores only
+        the results of matrix products. Storing the rest costs more than repeating it.
+        """
+        fun = self.fun
+        if (
+            is_kept
+            and not debugging.jit_is_disabled()
+            and not _has_effects(fun, params)
+        ):
+            policy = jax.checkpoint_policies.dots_saveable
+            fun = jax.checkpoint(lambda x: self(x), policy=policy, prevent_cse=False)
+        value, pull_back, aux = jax.vjp(fun, params, has_aux=True)
+        # A seed that waits for the value lets XLA reuse the forward pass's memory.
+        seed = jnp.isfinite(value).astype(value.dtype)
+        return value, aux, lambda: _pulled_back(pull_back, seed)
+
+    def gradient(self, x: Vector, like: PyTree) -> Vector:
+        """The gradient as a vector, at a vector that stands for parameters `like`."""
+        return vectors.from_grad(self.evaluate(vectors.to_params(x, like)).grad)
+
+    def hessian(self, params: PyTree) -> Callable[[Vector], Vector]:
+        """The product with the Hessian, as a pytree. All products share one pass."""
+        x = vectors.from_params(params)
+
+        def gradient(x: Vector) -> Vector:
+            return self.gradient(x, params)
+
+        if not _needs_reverse_mode(self, params):
+            return jax.linearize(gradient, x)[1]
+        return jax.tree_util.Partial(_only_result, jax.vjp(gradient, x)[1])
 
 
-def checked(call: Callable[[PyTree], Any], has_aux: bool, name: str) -> Objective:
-    """`call` with its output checked, and its value in at least float32."""
-
-    def objective(params: PyTree) -> tuple[Array, PyTree]:
-        value, aux = checks.split_output(call(params), has_aux, name)
-        return value.astype(scalar_dtype(value)), aux
-
-    return objective
+def _only_result(pull_back: Callable[[Vector], tuple[Vector]], v: Vector) -> Vector:
+    return pull_back(v)[0]
 
 
-def lane_axes(objective: Objective, params: PyTree) -> frozenset[Any]:
-    """The axes of a `shard_map` along which devices have objectives of their own.
-
-    Parameters must be typed as varying along them, or `jax.grad` would sum the
-    gradients of all lanes.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return frozenset()
-    return sharding.varying_axes(jax.eval_shape(objective, params)[0])
-
-
-def close_over(
-    objective: Objective, params: PyTree
-) -> tuple[Objective, tuple[jax.ShapeDtypeStruct, PyTree]]:
-    """The objective as a pytree, and the shapes of its value and auxiliary data.
-
-    `jax.closure_convert` would leave integer and key tracers in the closure, where
-    they escape a `custom_jvp` under `vmap`.
-    """
-    traced, shapes = jax.make_jaxpr(objective, return_shape=True)(params)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
-
-    def call(constants: list[Any], params: PyTree) -> tuple[Array, PyTree]:
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(params))
-        return jax.tree.unflatten(structure, outputs)
-
-    return jax.tree_util.Partial(call, list(traced.consts)), shapes
+def _pulled_back(pull_back: Callable[[Array], tuple[PyTree]], seed: Array) -> PyTree:
+    try:
+        return pull_back(seed)[0]
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        raise ValueError(
+            "The objective holds a loop whose length is not static, so JAX cannot "
+            'differentiate it in reverse mode. Pass `mode="forward"`.'
+        ) from error
 
 
-def without_aux(objective: Objective, params: PyTree) -> Objective:
-    """The objective less its auxiliary data, and the inputs that only they need."""
-    traced = jax.make_jaxpr(lambda params: objective(params)[0])(params)
-    must_stay = [False] * len(traced.consts) + [True] * len(traced.in_avals)
-    jaxpr, is_used, _ = dce_jaxpr_consts(traced.jaxpr, [True], must_stay)
+def _has_effects(fun: Callable[..., Any], params: PyTree) -> bool:
+    return bool(jax.make_jaxpr(lambda x: fun(x))(params).effects)
 
-    def call(constants: list[Any], params: PyTree) -> tuple[Array, None]:
-        (value,) = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(params))
-        return value, None
 
-    return jax.tree_util.Partial(call, list(itertools.compress(traced.consts, is_used)))
+def _needs_reverse_mode(objective: Objective, params: PyTree) -> bool:
+    """Whether the gradient itself calls a `custom_vjp`, as that of `odeint` does."""
+
+    def holds_custom_vjp(fun: Callable[[PyTree], Any]) -> bool:
+        return _holds(jax.make_jaxpr(fun)(params).jaxpr, "custom_vjp_call")
+
+    if debugging.jit_is_disabled():  # Looking would show the objective abstract values.
+        return True
+    return holds_custom_vjp(lambda x: objective(x)) and holds_custom_vjp(
+        lambda x: objective.evaluate(x).grad
+    )
+
+
+def _holds(jaxpr: jax.extend.core.Jaxpr, primitive: str) -> bool:
+    return any(eqn.primitive.name == primitive for eqn in jaxpr.eqns) or any(
+        _holds(inner, primitive) for inner in jax.extend.core.subjaxprs(jaxpr)
+    )

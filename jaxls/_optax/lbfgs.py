@@ -19,6 +19,7 @@ from jaxls._methods.course import Course
 from jaxls._methods.lbfgs import LBFGS, Memory, at_gradient
 from jaxls._optax import transform
 from jaxls._optax.state import ScaleByLineSearchState
+from jaxls._optax.update import check_state, checked_update
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
 
@@ -85,26 +86,30 @@ def lbfgs(
     link = transform.scale_by_line_search(search, value_dtype=value_dtype)
 
     def init(params: PyTree) -> LBFGSState:
-        x = vectors.from_params(checks.as_params(params))
+        x = vectors.from_params(checks.as_placeholders(params))
         count = jnp.zeros((), jnp.int32)
         return LBFGSState(count, link.init(params), course.begin(method, x))
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, LBFGSState]:
-        transform.check_state(state, LBFGSState)
-        settings = {"method": method, "search": search, "has_aux": has_aux}
-        return transform.checked_update(
-            _update, updates, params, extra, state=state, **settings
-        )
+        check_state(state, LBFGSState)
+        settings = {
+            "method": method,
+            "search": search,
+            "has_aux": has_aux,
+            "mode": "reverse",
+            "initial_step": 1.0,
+        }
+        return checked_update(_update, updates, params, extra, state=state, **settings)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _update(
-    value_fn: Callable[..., Any],
+    objective: Any,
     *,
-    updates: PyTree,
+    direction: PyTree,
     state: LBFGSState,
     params: PyTree,
     grad: PyTree,
@@ -112,20 +117,19 @@ def _update(
     search: Search,
     **given: Any,
 ) -> tuple[PyTree, LBFGSState]:
-    x, pull, start_grad = map(vectors.from_params, (params, updates, grad))
+    x, pull, start_grad = map(vectors.from_params, (params, direction, grad))
     thaw, is_live = _thawing(pull, start_grad), _is_live(state.course, x, start_grad)
     x, pull, known = gate(is_live, (x, pull, state.course))
     known = known._replace(memory=at_gradient(known.memory, pull))
     direction = thaw(course.aim(method, known, Place(x, pull), scaled=True))
 
     updates, searched = transform.search_update(
-        value_fn,
-        updates=vectors.to_params(gate(is_live, direction), params),
+        objective,
+        direction=vectors.to_params(gate(is_live, direction), params),
         state=state.search,
         params=params,
         grad=grad,
         search=course.tolerant(search, state.course, given["value"]),
-        initial_step=1.0,
         differentiate=True,
         **given,
     )

@@ -1,7 +1,5 @@
 """A line search as the last link of an optax chain."""
 
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +12,12 @@ from jaxls._core import autodiff, checks, vectors
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.vectors import PyTree
 from jaxls._driver import derivatives
-from jaxls._driver.line_search import prepare
 from jaxls._driver.loop import Line
 from jaxls._driver.result import LineSearchResult
-from jaxls._objective import objective
-from jaxls._objective.caching import jit_call
+from jaxls._objective.objective import Objective
+from jaxls._objective.tracing import check_mode
 from jaxls._optax.state import LineSearchInfo, ScaleByLineSearchState, initial_state
+from jaxls._optax.update import check_state, checked_update
 from jaxls._searches import initial_step as rules
 from jaxls._searches.more_thuente import MoreThuente
 from jaxls._searches.protocol import Search, check_search
@@ -33,13 +31,14 @@ def scale_by_line_search(
     has_aux: bool = False,
     differentiate: bool = True,
     value_dtype: DTypeLike | None = None,
+    mode: str = "reverse",
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies downhill updates by the step that a line search finds along them.
 
     It stands in for `optax.scale_by_zoom_linesearch` and
     `optax.scale_by_backtracking_linesearch`, and belongs last in a chain. Call
     `update(updates, state, params, value=, grad=, value_fn=, **extra)`. Extra arguments
-    that `value_fn` takes go to it, and others are ignored. For complex parameters,
+    that `value_fn` takes go to it, and others get a warning. For complex parameters,
     `grad` is the conjugate of what `jax.grad` gives, as elsewhere in optax.
 
     Args:
@@ -69,12 +68,13 @@ def scale_by_line_search(
         [1. 1.]
     """
     check_search(search)
+    check_mode(mode)
     rules.check(initial_step)
     if value_dtype is not None and not jnp.issubdtype(value_dtype, jnp.floating):
         raise TypeError(f"`value_dtype` must be a float type, but is {value_dtype}.")
 
     def init(params: PyTree) -> ScaleByLineSearchState:
-        return initial_state(checks.as_params(params), value_dtype)
+        return initial_state(checks.as_placeholders(params), value_dtype)
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
@@ -89,69 +89,29 @@ def scale_by_line_search(
             search=search,
             initial_step=initial_step,
             has_aux=has_aux,
+            mode=mode,
             differentiate=differentiate,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def check_state(state: Any, expected: type) -> None:
-    """Raises unless the state given to an `update` is of its own kind."""
-    if not isinstance(state, expected):
-        raise TypeError(
-            "`state` must come from this transformation's `init` or `update`, but "
-            f"is a {type(state).__name__}. Start from `init(params)`."
-        )
-
-
-def checked_update(
-    run: Callable[..., tuple[PyTree, Any]],
-    updates: PyTree,
-    params: PyTree,
-    extra: dict[str, Any],
-    **settings: Any,
-) -> tuple[PyTree, Any]:
-    """Checks the arguments of an `update`, and calls `run`, compiled, on `value_fn`."""
-    needed = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
-    missing = [name for name, x in {"params": params, **needed}.items() if x is None]
-    if missing:
-        raise TypeError(
-            f"A line search's `update` needs `{'`, `'.join(missing)}`. Call "
-            "`update(grad, state, params, value=value, grad=grad, value_fn=loss)`."
-        )
-    if not callable(needed["value_fn"]):
-        raise TypeError("`value_fn` must be a function. Pass the loss, not its value.")
-    params = checks.as_params(params)
-    return jit_call(
-        run,
-        needed["value_fn"],
-        updates=checks.like_params(updates, params, "updates"),
-        params=params,
-        value=checks.as_scalar(needed["value"], "value"),
-        grad=checks.like_params(needed["grad"], params, "grad"),
-        extra=_taken_by(needed["value_fn"], extra),
-        **settings,
-    )
-
-
 def search_update(
-    value_fn: Callable[..., Any],
+    objective: Objective,
     *,
-    updates: PyTree,
+    direction: PyTree,
     state: ScaleByLineSearchState,
     params: PyTree,
     value: Array,
     grad: PyTree,
-    extra: dict[str, Any],
     search: Search,
     initial_step: rules.Rule | ArrayLike,
-    has_aux: bool,
     differentiate: bool,
 ) -> tuple[PyTree, ScaleByLineSearchState]:
     """One update, from arguments that have been checked."""
     value = value.astype(scalar_dtype(value))
     grad = jax.tree.map(jnp.conj, grad)
-    slope = vectors.inner(grad, updates, like=value)
+    slope = vectors.inner(grad, direction, like=value)
     last = rules.LastSearch(
         step=jnp.asarray(state.learning_rate, value.dtype),
         slope=jnp.asarray(state.last_slope, value.dtype),
@@ -160,10 +120,7 @@ def search_update(
     )
     first = rules.first_trial(initial_step, last, slope)
 
-    call = objective.checked(lambda x: value_fn(x, **extra), has_aux, "value_fn")
-    line = prepare(
-        Line(lambda x: (call(x)[0], None), params, updates, search, first, value, grad)
-    )
+    line = Line(objective, params, direction, search, first, value, grad).typed()
     result = derivatives.solve(line, trace=False, differentiate=differentiate)
 
     slope, decrease = (
@@ -175,7 +132,7 @@ def search_update(
         result.step_size, result.value, result.grad, info, slope, decrease
     )
     new = jax.tree.map(lambda x, old: x.astype(jnp.result_type(old)), new, state)
-    return vectors.displacement(result.step_size, updates), new
+    return vectors.displacement(result.step_size, direction), new
 
 
 def _info(line: Line, result: LineSearchResult) -> LineSearchInfo:
@@ -196,17 +153,3 @@ def _info(line: Line, result: LineSearchResult) -> LineSearchInfo:
         for error in errors
     )
     return LineSearchInfo(result.num_evals, decrease, curvature, result.status)
-
-
-def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
-    """The extra arguments that `value_fn` has parameters for, after its first."""
-    if not extra:
-        return extra
-    parameters = inspect.signature(value_fn).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    first = next(iter(parameters), None)
-    return {
-        name: argument
-        for name, argument in extra.items()
-        if name != first and (takes_any or name in parameters)
-    }

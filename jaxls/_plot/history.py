@@ -47,7 +47,8 @@ def history(result: Any, *, axes: Any = None, label: str | None = None) -> Any:
             column[0] = np.nan  # No step leads to the start.
         ax.plot(steps, column, marker=".", markersize=4, label=label)
         ax.set(ylabel=name, yscale="linear" if field == "num_evals" else _scale(ax))
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        if ax.get_xscale() == "linear":
+            ax.locator_params(axis="x", integer=True)
     for ax in axes[2:]:
         ax.set_xlabel("step")
     if label is not None:

@@ -12,7 +12,7 @@ from jaxls._core import checks, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._driver.line_search import line_search
 from jaxls._driver.result import LineSearchResult
-from jaxls._objective import objective
+from jaxls._objective import tracing
 from jaxls._searches.bisection import Bisection
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
@@ -53,14 +53,16 @@ def survey(
     params = checks.as_params(params)
     direction = checks.like_params(direction, params, "direction")
     args, has_aux = options.get("args", ()), options.get("has_aux", False)
-    call = objective.checked(lambda x: fun(x, *args), has_aux, "fun")
+    mode = options.get("mode", "reverse")
+    function = tracing.Function(fun, "fun", tuple(args), has_aux=has_aux, mode=mode)
+    objective = tracing.trace(function, params)
 
     def slope_of(grad: PyTree) -> Array:
         return vectors.inner(grad, direction, like=result.value)
 
     def point_at(step: Array) -> Point:
         x = vectors.add(params, vectors.displacement(step, direction))
-        value, grad = jax.value_and_grad(lambda x: call(x)[0])(x)
+        value, grad, _ = objective.evaluate(x)
         return Point(step, value, slope_of(grad))
 
     # One point at a time, so that a large model needs no more memory than its search.

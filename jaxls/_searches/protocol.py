@@ -28,7 +28,7 @@ class Search(Protocol):
 
     Derive from `BaseSearch` to have the promises of all searches kept for you. A
     search with `needs_slope = False` is given NaN for the slope of every trial, and
-    runs no backward pass in its loop.
+    runs a backward pass only at the trial that it accepts.
 
     Examples:
         >>> search = jaxls.MoreThuente(c2=0.1)

@@ -199,9 +199,9 @@ def test_it_backs_off_what_is_not_finite(traps):
     assert results["nan_trials"].success
     assert 0 < results["nan_trials"].params < 30
     assert results["infinite_gradient"].success
+    assert np.isfinite(results["infinite_gradient"].grad)
     if cls.needs_slope:
         assert np.isinf(results["infinite_gradient"].trace.slope[0])
-        assert np.isfinite(results["infinite_gradient"].grad)
 
 
 def test_it_stays_where_there_is_no_way_down(traps):
@@ -266,7 +266,7 @@ def test_the_objective_runs_once_a_trial_and_once_at_an_unknown_start(is_given):
 
 
 @pytest.mark.parametrize("cls", CLASSES)
-def test_the_loop_holds_one_forward_pass_and_a_backward_pass_only_for_slopes(cls):
+def test_the_loop_holds_one_forward_pass_and_one_backward_pass(cls):
     def search(x):
         return jaxls.line_search(jnp.sin, x, 1.0, cls())
 
@@ -279,4 +279,4 @@ def test_the_loop_holds_one_forward_pass_and_a_backward_pass_only_for_slopes(cls
 
     (body,) = loops(jax.make_jaxpr(jax.vmap(search))(jnp.ones(2)).jaxpr)
     assert body.count("= sin ") == 1
-    assert body.count("= cos ") == (cls not in (jaxls.Backtracking, jaxls.Goldstein))
+    assert body.count("= cos ") == 1

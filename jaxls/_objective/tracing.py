@@ -1,0 +1,181 @@
+"""Traces the user's function as it is now, and makes all that it reads explicit."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr_consts
+from jax.tree_util import Partial
+
+from jaxls._core import checks, debugging, sharding
+from jaxls._core.scalars import scalar_dtype
+from jaxls._core.vectors import PyTree
+from jaxls._objective.forward import in_forward_mode
+from jaxls._objective.objective import Objective
+
+MODES = ("reverse", "forward")
+_HOST_TYPES = np.ndarray | np.generic | float | complex
+
+
+def check_mode(mode: Any) -> None:
+    """Raises unless `mode` names a way to take gradients."""
+    if mode not in MODES:
+        raise ValueError(f'`mode` must be "reverse" or "forward", but is {mode!r}.')
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """The user's function with its further arguments. `name` is what errors call it."""
+
+    fun: Callable[..., Any]
+    name: str
+    args: tuple[Any, ...] = ()
+    kwargs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    has_aux: bool = False
+    keeps_aux: bool = True
+    mode: str = "reverse"
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"`{self.name}` must be a function, but is {self.fun!r}.")
+        check_mode(self.mode)
+
+    def __call__(self, params: PyTree) -> tuple[Array, PyTree]:
+        """The checked value, in at least float32, and the auxiliary data."""
+        value, aux = checks.split_output(self._output(params), self.has_aux, self.name)
+        return value.astype(scalar_dtype(value)), aux if self.keeps_aux else None
+
+    def _output(self, params: PyTree) -> Any:
+        """A plain call. Arguments from NumPy are narrowed only if they must be."""
+        arguments = self.args, dict(self.kwargs)
+        try:
+            return self.fun(params, *self.args, **self.kwargs)
+        except (AttributeError, jax.errors.TracerArrayConversionError) as error:
+            can_convert = any(map(_is_host_number, jax.tree.leaves(arguments)))
+            if not (can_convert and _asks_for_jax_array(error)):
+                raise
+        args, kwargs = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if _is_host_number(leaf) else leaf, arguments
+        )
+        return self.fun(params, *args, **kwargs)
+
+
+def _is_host_number(leaf: Any) -> bool:
+    return isinstance(leaf, _HOST_TYPES) and np.asarray(leaf).dtype.kind not in "OSUM"
+
+
+def _asks_for_jax_array(error: Exception) -> bool:
+    """Whether the error is that of `x.at[...]` or `x[tracer]`, for an x from NumPy."""
+    if isinstance(error, AttributeError):
+        return _is_host_number(error.obj) and hasattr(Array, error.name or "")
+    return bool(re.search(r"\bu?int\d+\[", str(error).partition("\n")[0]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A traced function of (constants, parameters). `code` takes their leaves."""
+
+    code: Callable[..., list[Any]]
+    structure: Any  # Of the output.
+    mode: str = "reverse"
+
+    def __call__(self, constants: list[Any], *inputs: PyTree) -> Any:
+        def run(tree: Any) -> Any:
+            outputs = self.code(tree[0], *jax.tree.leaves(tree[1]))
+            return jax.tree.unflatten(self.structure, outputs)
+
+        if self.mode == "forward":
+            return in_forward_mode(run, (constants, inputs))
+        return run((constants, inputs))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class JaxprCode:
+    """A jaxpr as a function. Its constants come first, and may be inputs of it."""
+
+    jaxpr: Any
+
+    def __call__(self, constants: list[Any], *leaves: Any) -> list[Any]:
+        split = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(
+            self.jaxpr, constants[:split], *constants[split:], *leaves
+        )
+
+
+def trace(function: Function, params: PyTree) -> Objective:
+    """The objective at parameters of these types."""
+    if debugging.jit_is_disabled() and is_concrete(function(params)):
+        return _untraced(function)
+    traced, constants = close_over(function, params)
+    traced = dataclasses.replace(traced, mode=function.mode)
+    return Objective(Partial(traced, constants))
+
+
+def close_over(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Traced, list[Any]]:
+    """`fun` traced at these inputs, and the arrays that it reads besides.
+
+    `jax.closure_convert` would leave integer and key tracers in the closure, where
+    they escape a `custom_jvp` under `vmap`.
+    """
+    # JAX remembers the trace of a function that it has seen, so give it a new one.
+    closed, shapes = jax.make_jaxpr(lambda *x: fun(*x), return_shape=True)(*inputs)
+    code, constants = JaxprCode(closed.jaxpr), list(closed.consts)
+    is_ref = [isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in constants]
+    if any(is_ref) or not is_concrete(constants):
+        # Newer jaxprs hold on to their constants, so these become inputs instead.
+        def call(values: list[Any], leaves: list[Any]) -> list[Any]:
+            pairs = zip(values, is_ref, strict=True)
+            return code([jax.new_ref(x) if ref else x for x, ref in pairs], *leaves)
+
+        constants = [
+            x[...] if ref else x for x, ref in zip(constants, is_ref, strict=True)
+        ]
+        code = JaxprCode(jax.make_jaxpr(call)(constants, jax.tree.leaves(inputs)).jaxpr)
+    return Traced(code, jax.tree.structure(shapes)), constants
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether no transformation is tracing any leaf."""
+    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def _untraced(function: Function) -> Objective:
+    """The objective for `jax.disable_jit()`: each evaluation calls the function."""
+    checks_nans = debugging.checks_nans()
+
+    def call(params: PyTree) -> tuple[Array, PyTree]:
+        with jax.debug_nans(checks_nans):
+            return function(params)
+
+    if function.mode == "forward":
+        return Objective(Partial(in_forward_mode, Partial(call)))
+    return Objective(Partial(call))
+
+
+def lane_axes(function: Function, params: PyTree) -> frozenset[Any]:
+    """The axes of a `shard_map` along which devices have objectives of their own.
+
+    Parameters must be typed as varying along them, or `jax.grad` would sum the
+    gradients of all lanes.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return sharding.varying_axes(jax.eval_shape(lambda x: function(x)[0], params))
+
+
+def without_aux(objective: Objective, params: PyTree) -> Objective:
+    """The objective less its auxiliary data, and the inputs that only they need."""
+    traced, constants = close_over(lambda params: (objective(params)[0], None), params)
+    assert isinstance(traced.code, JaxprCode)
+    must_stay = [False] * len(constants) + [True] * len(jax.tree.leaves(params))
+    jaxpr, used_constants, used_inputs = dce_jaxpr_consts(
+        traced.code.jaxpr, [True], must_stay
+    )
+    kept = list(itertools.compress(constants, [*used_constants, *used_inputs]))
+    return Objective(Partial(Traced(JaxprCode(jaxpr), traced.structure), kept))
