@@ -5,9 +5,11 @@ from jaxls import stored as stored
 from jaxls._driver.line_search import line_search, scalar_search
 from jaxls._driver.result import LineSearchResult, Trace
 from jaxls._minimize.minimize import minimize
+from jaxls._minimize.minimizer import Minimizer
 from jaxls._minimize.result import History, MinimizeResult, MinimizeStatus
-from jaxls._optax.lbfgs import LBFGSState, lbfgs
-from jaxls._optax.state import LineSearchInfo, ScaleByLineSearchState
+from jaxls._minimize.state import MinimizerState
+from jaxls._optax.lbfgs import lbfgs
+from jaxls._optax.state import LBFGSState, LineSearchInfo, ScaleByLineSearchState
 from jaxls._optax.transform import scale_by_line_search
 from jaxls._searches.backtracking import Backtracking
 from jaxls._searches.base import BaseSearch
@@ -34,6 +36,8 @@ __all__ = [
     "LineSearchResult",
     "MinimizeResult",
     "MinimizeStatus",
+    "Minimizer",
+    "MinimizerState",
     "MoreThuente",
     "Point",
     "ScaleByLineSearchState",

@@ -16,6 +16,18 @@ from jaxls._methods.bfgs import BFGS
 from jaxls._methods.conjugate_gradient import ConjugateGradient
 from jaxls._methods.lbfgs import LBFGS
 from jaxls._methods.newton import Newton
+from jaxls._methods.newton_cg import NewtonCG
+from jaxls._methods.ssbroyden import SSBroyden
 from jaxls._methods.steepest_descent import SteepestDescent
+from jaxls._methods.trust_region import TrustRegion
 
-__all__ = ["BFGS", "LBFGS", "ConjugateGradient", "Newton", "SteepestDescent"]
+__all__ = [
+    "BFGS",
+    "LBFGS",
+    "ConjugateGradient",
+    "Newton",
+    "NewtonCG",
+    "SSBroyden",
+    "SteepestDescent",
+    "TrustRegion",
+]

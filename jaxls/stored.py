@@ -1,4 +1,4 @@
-"""The names by which pickles find their classes. Programs need nothing from here.
+"""The names by which pickles and exports find their classes. Programs need none.
 
 A stored class gives a public module as its own, so that it can move. That module is
 `jaxls`, or this one for the private parts of a state. Pickles from the first release
@@ -6,19 +6,35 @@ name private modules instead, and importing jaxls makes those names work again.
 """
 
 import sys
+import types
+
+import jax
 
 from jaxls import _optax
 from jaxls._driver.result import LineSearchResult, Trace
 from jaxls._linalg import hessian
 from jaxls._linalg.hessian import cholesky, eigenvalues, ldl
-from jaxls._methods.course import Course
+from jaxls._methods.conjugate_gradient import CGMemory
+from jaxls._methods.fallback import FallbackMemory
+from jaxls._methods.inexact import Preconditioner
 from jaxls._methods.lbfgs import Memory
+from jaxls._methods.models import DenseMemory, LimitedMemory
+from jaxls._methods.state import MethodState
+from jaxls._methods.trust_region import RegionMemory
 from jaxls._minimize import minimize, result
-from jaxls._minimize.result import History, MinimizeResult, MinimizeStatus
+from jaxls._minimize.convergence import Convergence, Measures
+from jaxls._minimize.result import (
+    DetailedResult,
+    History,
+    MinimizeResult,
+    MinimizeStatus,
+)
+from jaxls._minimize.state import Internals, MinimizerState
+from jaxls._minimize.termination import Termination
 from jaxls._optax import lbfgs, state, transform
-from jaxls._optax.lbfgs import LBFGSState
-from jaxls._optax.state import LineSearchInfo, ScaleByLineSearchState
+from jaxls._optax.state import LBFGSState, LineSearchInfo, ScaleByLineSearchState
 from jaxls._searches import initial_step
+from jaxls._searches.initial_step import LastSearch
 from jaxls._searches.status import Status
 
 _PUBLIC = (
@@ -27,18 +43,42 @@ _PUBLIC = (
     LineSearchInfo,
     LineSearchResult,
     MinimizeResult,
+    MinimizerState,
     MinimizeStatus,
     ScaleByLineSearchState,
     Status,
     Trace,
 )
-_PRIVATE = (Course, Memory)
+_PRIVATE = (
+    CGMemory,
+    Convergence,
+    DenseMemory,
+    DetailedResult,
+    FallbackMemory,
+    Internals,
+    LastSearch,
+    LimitedMemory,
+    Measures,
+    Memory,
+    MethodState,
+    Preconditioner,
+    RegionMemory,
+    Termination,
+)
+_EXPORTED_AS = {
+    LBFGSState: "lbfgs.LBFGSState",
+    MethodState: "lbfgs.Course",
+    Memory: "lbfgs.Memory",
+}
+_course = types.ModuleType("jaxls._methods.course")
+vars(_course).update(Course=MethodState)
 _MOVED = {
     "_adapter": _optax,
-    "_methods.hessian": hessian,
     "_adapter.initial_step": initial_step,
     "_adapter.state": state,
     "_adapter.transform": transform,
+    "_methods.course": _course,
+    "_methods.hessian": hessian,
     "_methods.hessian.cholesky": cholesky,
     "_methods.hessian.eigenvalues": eigenvalues,
     "_methods.hessian.ldl": ldl,
@@ -49,5 +89,10 @@ _MOVED = {
 
 for _class in (*_PUBLIC, *_PRIVATE):
     _class.__module__ = "jaxls" if _class in _PUBLIC else __name__
+    if issubclass(_class, tuple):
+        _name = _EXPORTED_AS.get(_class, _class.__name__)
+        jax.export.register_namedtuple_serialization(
+            _class, serialized_name=f"jaxls.{_name}"
+        )
 for _path, _module in _MOVED.items():
     sys.modules[f"jaxls.{_path}"] = _module

@@ -79,7 +79,9 @@ def gate(is_open: Array, tree: T) -> T:
     Unlike a product with zero, a closed gate stops NaN too, in both modes.
     """
 
-    def gated(leaf: Array) -> Array:
+    def gated(leaf: Any) -> Any:
+        if isinstance(leaf, bool):
+            return leaf
         # A leaf that the devices of a `shard_map` share must keep that type.
         if varying_axes(is_open) - varying_axes(leaf):
             return leaf

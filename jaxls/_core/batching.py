@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._core.scalars import select
 from jaxls._core.sharding import on_mesh, vary, varying_axes
 
 T = TypeVar("T")
@@ -46,3 +47,26 @@ def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -
 def per_lane(tree: T, like: Array) -> T:
     """The tree, batched as `like` is, so that `vmap` traces a loop over it once."""
     return jax.tree.map(lambda leaf: jnp.where(like == 0, leaf, leaf), tree)
+
+
+def where_any(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` in the lanes whose flag is set. If there is none, it is not run.
+
+    Leaves that it hands back unchanged stay out of the branch, which would copy them.
+    """
+    old, structure = jax.tree.flatten(otherwise)
+    changed: list[int] = []
+
+    def branch() -> list[Any]:
+        new = jax.tree.leaves(compute())
+        changed[:] = [i for i, leaf in enumerate(new) if leaf is not old[i]]
+        return [select(flag, new[i], old[i]) for i in changed]
+
+    def skip() -> list[Any]:
+        return vary([old[i] for i in changed], varying_axes(flag))
+
+    # JAX traces the branch for index 0 first.
+    index = (~any_lane(flag)).astype(jnp.int32)
+    outputs = jax.lax.switch(index, [branch, skip])
+    results = dict(zip(changed, outputs, strict=True))
+    return jax.tree.unflatten(structure, [results.get(i, x) for i, x in enumerate(old)])

@@ -27,13 +27,13 @@ def as_params(params: PyTree, name: str = "params") -> PyTree:
     return jax.tree_util.tree_map_with_path(convert, params)
 
 
-def as_placeholders(params: PyTree) -> PyTree:
+def as_placeholders(params: PyTree, name: str = "params") -> PyTree:
     """`as_params`, for an `init` that may be given shapes in place of arrays."""
 
     def convert(leaf: Any) -> Any:
         return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
-    return as_params(jax.tree.map(convert, params))
+    return as_params(jax.tree.map(convert, params), name)
 
 
 def like_params(tree: PyTree, params: PyTree, name: str) -> PyTree:

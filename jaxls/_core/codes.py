@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxls._core.scalars import select
+
 
 class ExplainedCode(enum.IntEnum):
     """An integer code with a `message`."""
@@ -21,9 +23,11 @@ class ExplainedCode(enum.IntEnum):
         return member
 
 
-def first_that_holds(endings: Mapping[ExplainedCode, ArrayLike]) -> Array:
-    """The first code whose condition is true, or 0 (running) if there is none."""
-    status = jnp.zeros((), jnp.int32)
+def first_that_holds(
+    endings: Mapping[ExplainedCode, ArrayLike], otherwise: Array | None = None
+) -> Array:
+    """The first code whose condition is true, or `otherwise`, or 0 (running)."""
+    status = jnp.zeros((), jnp.int32) if otherwise is None else otherwise
     for code, holds in reversed(list(endings.items())):
-        status = jnp.where(holds, int(code), status)
+        status = select(holds, int(code), status)
     return status

@@ -9,17 +9,19 @@ from jax import Array
 from jaxls._core.codes import ExplainedCode
 
 
-def describe(result: Any, codes: type[ExplainedCode], scalars: tuple[str, ...]) -> str:
+def describe(
+    result: Any, codes: type[ExplainedCode], fields: tuple[str, ...], name: str = ""
+) -> str:
     """A result's status by name, with counts if it is batched, then its main fields."""
-    name = type(result).__name__
+    name = name or type(result).__name__
     try:
         found, counts = np.unique(np.asarray(result.status), return_counts=True)
         statuses = [codes(code) for code in found]
-        lines = [f"{field}: {_summary(getattr(result, field))}" for field in scalars]
+        lines = [_line(result, field) for field in fields]
         params = jax.tree.map(lambda leaf: _Text(_preview(leaf)), result.params)
     except (TypeError, ValueError, RuntimeError):  # Tracers, shapes or remote shards.
-        fields = (f"{field}={leaf!r}" for field, leaf in result._asdict().items())
-        return f"{name}({', '.join(fields)})"
+        items = (f"{field}={leaf!r}" for field, leaf in result._asdict().items())
+        return f"{name}({', '.join(items)})"
 
     is_batched = np.ndim(result.status) > 0
     verdicts = [
@@ -35,6 +37,21 @@ def describe(result: Any, codes: type[ExplainedCode], scalars: tuple[str, ...]) 
 class _Text(str):
     def __repr__(self) -> str:
         return self
+
+
+def _line(result: Any, field: str) -> str:
+    """A scalar field, or a tree in brief."""
+    lanes = np.shape(result.status)
+    leaves = [
+        np.abs(x).astype(float).reshape(*lanes, -1)
+        for x in jax.tree.leaves(getattr(result, field))
+    ]
+    entries = np.concatenate(leaves, axis=-1)
+    if field == "projected_grad":
+        return f"max|projected grad|: {_summary(entries.max(axis=-1, initial=0))}"
+    if field == "active":
+        return f"active bounds: {_summary(entries.sum(axis=-1))} of {entries.shape[-1]}"
+    return f"{field}: {_summary(getattr(result, field))}"
 
 
 def _summary(scalars: Array) -> str:

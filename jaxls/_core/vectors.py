@@ -7,14 +7,15 @@ leaf has gained a last axis for its two parts, and half precision is widened.
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core.scalars import scalar_dtype
+from jaxls._core import sharding
+from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.sharding import is_on_one_device, vary, varying_axes
 
 PyTree: TypeAlias = Any
@@ -27,12 +28,12 @@ EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 oper
 
 def from_params(tree: PyTree) -> Vector:
     """Parameters, or a direction among them, as a vector."""
-    dtype = scalar_dtype(*jax.tree.leaves(tree))
+    common = scalar_dtype(*jax.tree.leaves(tree))
 
     def convert(leaf: Array) -> Array:
         if jnp.iscomplexobj(leaf):
             leaf = jnp.stack([leaf.real, leaf.imag], axis=-1)
-        return leaf.astype(dtype)
+        return leaf.astype(common)
 
     return jax.tree.map(convert, tree)
 
@@ -55,7 +56,100 @@ def to_params(vector: Vector, like: PyTree) -> PyTree:
 
 def zero(vector: Vector) -> Array:
     """A scalar 0 of the vector's dtype."""
-    return jnp.zeros((), jax.tree.leaves(vector)[0].dtype)
+    return jnp.zeros((), dtype(vector))
+
+
+def dtype(vector: Vector) -> jnp.dtype:
+    return jax.tree.leaves(vector)[0].dtype
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return jax.tree.map(jnp.zeros_like, vector)
+
+
+def masked(vector: Vector, flags: Vector | None) -> Vector:
+    """The vector, with zeros where a flag is not set. `None` keeps it all."""
+    if flags is None:
+        return vector
+    return jax.tree.map(lambda leaf, flag: select(flag, leaf, 0), vector, flags)
+
+
+def ravel(vector: Vector) -> Array:
+    """All entries in one array, of which every device has the whole."""
+    return jnp.concatenate([sharding.whole(x).ravel() for x in jax.tree.leaves(vector)])
+
+
+def unravel(flat: Array, like: Vector) -> Vector:
+    """The inverse of `ravel`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jax.lax.split(flat, [leaf.size for leaf in leaves])
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        structure, [sharding.split_like(part.reshape(x.shape), x) for part, x in pairs]
+    )
+
+
+def random_signs(like: Vector, seed: Array) -> Vector:
+    """A vector of ±1, the same for the same seed.
+
+    A hash of each entry's index is random enough, and compiles far faster than a key.
+    """
+
+    def signs(offset: int, leaf: Array) -> Array:
+        bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
+        bits += (seed.astype(jnp.uint32) * 1000 + offset) * jnp.uint32(0x9E3779B9)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        return jnp.ones_like(leaf) * (1 - 2 * (bits >> 31).astype(leaf.dtype))
+
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [signs(*pair) for pair in enumerate(leaves)])
+
+
+def stacked_zeros(tree: PyTree, count: int) -> PyTree:
+    """Room for so many rows like the tree, along a new first axis of each leaf."""
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(jnp.zeros_like(x), (count, *x.shape)), tree
+    )
+
+
+def row(rows: PyTree, index: Array) -> PyTree:
+    """One of the stacked rows."""
+
+    def taken(stack: Array) -> Array:
+        if _is_tiny(stack):  # Under `vmap`, an index would become a slow gather.
+            return jax.lax.select_n(index, *jnp.unstack(stack))
+        return jax.lax.dynamic_index_in_dim(
+            stack, index, keepdims=False, allow_negative_indices=False
+        )
+
+    return jax.tree.map(taken, rows)
+
+
+def with_row(rows: PyTree, index: Array, new: PyTree, is_wanted: Array) -> PyTree:
+    """The stacked rows, with one replaced if that is wanted."""
+
+    def written(stack: Array, new: Array) -> Array:
+        if _is_tiny(stack):
+            is_row = (
+                jax.lax.broadcasted_iota(index.dtype, stack.shape, 0) == index
+            ) & is_wanted
+            return select(is_row, jnp.broadcast_to(new, stack.shape), stack)
+        new = select(is_wanted, new, row(stack, index))
+        return jax.lax.dynamic_update_index_in_dim(
+            stack, new, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(written, rows, new)
+
+
+def reductions(
+    to_max: Sequence[Vector], to_sum: Sequence[Vector] = ()
+) -> tuple[list[Array], list[Array]]:
+    """max|v| for each of the first vectors, and Σ|v| for each of the second."""
+    return [largest(v) for v in to_max], [
+        total(jax.tree.map(jnp.abs, v)) for v in to_sum
+    ]
 
 
 def size(vector: Vector) -> int:
@@ -79,7 +173,7 @@ def scale(factor: Array, tree: PyTree) -> PyTree:
 
 def displacement(step: Array, direction: PyTree) -> PyTree:
     """step·direction, which at step 0 is zero even if the direction holds NaN."""
-    return scale(step, jax.tree.map(lambda d: jnp.where(step == 0, 0, d), direction))
+    return scale(step, jax.tree.map(lambda d: select(step == 0, 0, d), direction))
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from jaxls._core.printing import describe
@@ -52,9 +51,3 @@ class LineSearchResult(NamedTuple):
 
     def __repr__(self) -> str:
         return describe(self, Status, ("step_size", "value", "num_evals"))
-
-
-jax.export.register_namedtuple_serialization(Trace, serialized_name="jaxls.Trace")
-jax.export.register_namedtuple_serialization(
-    LineSearchResult, serialized_name="jaxls.LineSearchResult"
-)

@@ -1,4 +1,4 @@
-"""What a method is: a way to learn from steps, and to choose the next direction."""
+"""What a method is: a direction from each iterate, and an update after each step."""
 
 import abc
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import vectors
-from jaxls._core.scalars import divide, eps
+from jaxls._core.scalars import divide, eps, select
 from jaxls._core.settings import Settings
 from jaxls._core.vectors import Vector
 from jaxls._searches.more_thuente import MoreThuente
@@ -16,39 +16,41 @@ from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
 
 # A search that fails costs only a restart, so it gets few trials and wide bounds.
-PATIENT_SEARCH = MoreThuente(min_step=0.0, max_step=1e10, max_evals=20)
+DEFAULT_SEARCH = MoreThuente(min_step=0.0, max_step=1e10, max_evals=20)
 CLEAR_CHANGE = 1e5  # A change in value of this many eps, relatively, fixes a cubic.
-MAX_BEND = 10.0  # By how much the cubic may overrule the mean curvature.
+MAX_CORRECTION = 10.0  # By how much the cubic may overrule the mean curvature.
 
 
-class Place(NamedTuple):
-    """Where a run stands."""
+class Iterate(NamedTuple):
+    """The point from which a method chooses its direction."""
 
     x: Vector
-    grad: Vector
-    gradient: Callable[[Vector], Vector] | None = None  # For second derivatives.
+    value: Array
+    grad: Vector  # Zero for a parameter that is not free.
+    peak: Vector  # The largest magnitude that each entry of the gradient has had.
+    free: Vector | None = None  # Flags for the parameters that may move, if not all.
+    hessian: Callable[[], Callable[[Vector], Vector]] | None = (
+        None  # Gives the product.
+    )
 
 
-class Move(NamedTuple):
-    """A search that has ended, from which a method may learn."""
+class Step(NamedTuple):
+    """The result of a search. Its `end` is its `start` if the iterate did not move."""
 
     direction: Vector
     start: Point
     end: Point
     start_grad: Vector
     end_grad: Vector
+    is_projected: bool = False  # If so, the direction may not be the method's own.
 
     def curvature(self) -> Array:
         """The mean of φ″ over the step. It is 0 for no step."""
         mean = divide(self.end.slope - self.start.slope, self.end.step)
-        return mean.astype(vectors.zero(self.direction).dtype)
-
-    def inverse_curvature(self) -> Array:
-        """s·s / s·y, where s is the step and y the change in the gradient."""
-        return divide(vectors.dot(self.direction, self.direction), self.curvature())
+        return mean.astype(vectors.dtype(self.direction))
 
     def secant(self) -> "Secant":
-        """What the move says of the Hessian at its end.
+        """The pair for which Hessian·s ≈ y at the end of the step.
 
         The change in the gradient gives the mean over the step, which lags where the
         curvature changes. So it is scaled to φ″ at the end of the cubic through both
@@ -57,18 +59,21 @@ class Move(NamedTuple):
         start, end, curvature = self.start, self.end, self.curvature()
         decrease = start.value - end.value
         excess = 2 * decrease + end.step * (start.slope + end.slope)
-        bend = 1 + 3 * divide(excess, end.step * (end.slope - start.slope))
+        correction = 1 + 3 * divide(excess, end.step * (end.slope - start.slope))
+        correction = jnp.clip(correction, 1 / MAX_CORRECTION, MAX_CORRECTION)
         is_clear = decrease > CLEAR_CHANGE * eps(decrease) * jnp.abs(start.value)
-        bend = jnp.where(is_clear, jnp.clip(bend, 1 / MAX_BEND, MAX_BEND), 1)
-        factor = divide(bend, end.step).astype(curvature.dtype)
+        correction = select(is_clear, correction, 1)
+        factor = divide(correction, end.step).astype(curvature.dtype)
         y = vectors.displacement(
             factor, vectors.subtract(self.end_grad, self.start_grad)
         )
-        return Secant(self.direction, y, bend.astype(factor.dtype) * curvature, factor)
+        return Secant(
+            self.direction, y, correction.astype(factor.dtype) * curvature, factor
+        )
 
 
 class Secant(NamedTuple):
-    """A pair for which Hessian·s ≈ y."""
+    """A secant pair, for a step of 1 along the direction."""
 
     s: Vector
     y: Vector
@@ -76,35 +81,73 @@ class Secant(NamedTuple):
     factor: Array  # y is this times the change in the gradient.
 
 
-class Lesson(NamedTuple):
-    """How a method is to take a move. While the search runs, no flag is set."""
+class Outcome(NamedTuple):
+    """How a search went. While it runs, no flag is set."""
 
     succeeded: Array
     is_curved: Array  # Whether it succeeded, with s·y > 0.
-    failed: Array
-    age: Array  # The curved moves since the last restart, before this one.
-    metric: Vector  # The diagonal matrix with which a restart begins, up to a factor.
+    crossed_kink: Array
+    age: Array  # The curved steps since the last restart, before this one.
 
 
 class Method(Settings, abc.ABC):
-    """The base of the methods in `jaxls.methods`. Its members are private."""
+    """The base of the methods in `jaxls.methods`. Its members are private.
 
-    _search: ClassVar[Search] = PATIENT_SEARCH
+    A method's memory is a pytree of arrays, and part of a stored format.
+    """
+
+    _name: ClassVar[str]
+    _search: ClassVar[Search] = DEFAULT_SEARCH
     _patience: ClassVar[int] = 50  # The steps in a row that may bring no progress.
-    _has_memory: ClassVar[bool] = True  # If so, it starts from steepest descent.
+    _is_quasi_newton: ClassVar[bool] = False
+    _refuses: ClassVar[tuple[str, ...]] = ()  # Arguments of `minimize`.
 
-    def _begin(self, x: Vector) -> Any:
-        """An empty memory."""
-        return ()
+    @property
+    def _uses_hessian(self) -> bool:
+        """Whether it calls `iterate.hessian`."""
+        return False
 
-    def _learn(self, memory: Any, move: Move, lesson: Lesson) -> Any:
-        """The memory after a move."""
-        return memory
+    @property
+    def _knows_scale(self) -> bool:
+        """If not, it starts with a step of steepest descent."""
+        return self._uses_hessian
 
     @abc.abstractmethod
-    def _direction(self, memory: Any, place: Place) -> Vector:
-        """The next direction."""
+    def _init(self, x: Vector) -> Any:
+        """An empty memory."""
+
+    @abc.abstractmethod
+    def _direction(self, memory: Any, iterate: Iterate) -> tuple[Vector, Any]:
+        """The next direction, and the memory with what its update will need."""
+
+    @abc.abstractmethod
+    def _update(self, memory: Any, step: Step, outcome: Outcome) -> Any:
+        """The memory after a step. It is unchanged unless the search succeeded."""
+
+    def _restart(self, memory: Any, metric: Vector) -> Any:
+        """The memory that goes with a step along −metric·grad."""
+        return memory
+
+    def _at_new_gradient(self, memory: Any, grad: Vector) -> Any:
+        """The memory, for a gradient other than the one where the last step ended."""
+        return memory
 
     def _first_trial(self, memory: Any) -> Array | float:
-        """The step to try along it."""
+        """The step to try along the direction."""
         return 1.0
+
+    def _needs_restart(self, memory: Any) -> Array | bool:
+        """Whether it asks for a restart, though its search succeeded."""
+        return False
+
+    def _takes_any_decrease(self, memory: Any) -> Array | None:
+        """Whether a step needs no curvature condition. `None` means never."""
+        return None
+
+    def _num_products(self, memory: Any) -> Array | None:
+        """The Hessian products so far, if it counts them."""
+        return None
+
+    def _preconditioner(self, memory: Any) -> Callable[[Vector], Vector] | None:
+        """The product with its estimate of the inverse Hessian, if it has one."""
+        return None

@@ -2,16 +2,14 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxls._core import vectors
 from jaxls._core.scalars import divide
-from jaxls._core.vectors import Vector
-from jaxls._methods.base import Lesson, Move, Place
-from jaxls._methods.dense import DenseMethod
+from jaxls._methods.base import Outcome, Step
+from jaxls._methods.dense import InverseHessianMethod
 
 
-class BFGS(DenseMethod):
+class BFGS(InverseHessianMethod):
     """Searches along −H·g, where H learns the inverse Hessian from each step.
 
     H ← (I − ρ·s·yᵀ)·H·(I − ρ·y·sᵀ) + ρ·s·sᵀ, where s is the step, y the change in the
@@ -25,22 +23,14 @@ class BFGS(DenseMethod):
         max_size: It refuses more real parameters than this: 10,000.
     """
 
-    def _begin(self, x: Vector) -> Array:
-        super()._begin(x)
-        return jnp.eye(vectors.size(x), dtype=vectors.zero(x).dtype)
+    _name = "bfgs"
 
-    def _learn(self, memory: Array, move: Move, lesson: Lesson) -> Array:
-        secant = move.secant()
-        s, y, metric = (ravel_pytree(v)[0] for v in (secant.s, secant.y, lesson.metric))
+    def _updated(self, h: Array, step: Step, outcome: Outcome) -> Array:
+        secant = step.secant()
+        s, y = vectors.ravel(secant.s), vectors.ravel(secant.y)
         y = divide(y, secant.sy)  # Now s·y = 1, and y·H·y cannot overflow.
-        hy = vectors.dots(memory, y)
+        hy = vectors.dots(h, y)
         fit = divide(divide(jnp.ones_like(secant.sy), vectors.dot(y, hy)), secant.sy)
-        factor = jnp.where(lesson.age == 0, fit, jnp.maximum(fit, 1))
+        factor = jnp.where(outcome.age == 0, fit, jnp.maximum(fit, 1))
         v = divide(1 + divide(factor, fit), 2 * secant.sy) * s - factor * hy
-        updated = factor * memory + (jnp.outer(s, v) + jnp.outer(v, s))
-        kept = jnp.where(lesson.failed, jnp.diag(metric), memory)
-        return jnp.where(lesson.is_curved, updated, kept)
-
-    def _direction(self, memory: Array, place: Place) -> Vector:
-        grad, unflatten = ravel_pytree(place.grad)
-        return unflatten(-vectors.dots(memory, grad))
+        return factor * h + (jnp.outer(s, v) + jnp.outer(v, s))

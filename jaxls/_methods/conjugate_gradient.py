@@ -11,16 +11,19 @@ from jax.typing import ArrayLike
 from jaxls._core import settings, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, dot
-from jaxls._methods.base import PATIENT_SEARCH, Lesson, Method, Move, Place
+from jaxls._methods.base import DEFAULT_SEARCH, Iterate, Method, Outcome, Step
 
 FORMULAS = ("polak-ribiere", "fletcher-reeves", "hager-zhang")
 MIN_DESCENT = 1e-3  # A direction must keep this share of the slope of −grad.
 
 
-class Heading(NamedTuple):
+class CGMemory(NamedTuple):
+    """The method works on the parameters divided by their `units`."""
+
     direction: Vector
-    scale: Array  # The inverse of the last curvature.
-    reach: Array  # −g·d / d·d: the best step along d, were the curvature 1.
+    first_trial: Array
+    inverse_curvature: Array  # Along the last step that had any.
+    units: Vector
 
 
 class ConjugateGradient(Method):
@@ -46,33 +49,54 @@ class ConjugateGradient(Method):
     formula: str = "polak-ribiere"
     restart: ArrayLike = 0.2
 
-    _search = dataclasses.replace(PATIENT_SEARCH, c2=0.1, max_step=1e30, max_evals=50)
+    _name = "cg"
+    _search = dataclasses.replace(DEFAULT_SEARCH, c2=0.1, max_step=1e30, max_evals=50)
 
     def __post_init__(self) -> None:
         if self.formula not in FORMULAS:
             raise ValueError(f"`formula` must be in {FORMULAS}, not {self.formula!r}.")
         settings.require(lambda x: x > 0, "restart > 0", restart=self.restart)
 
-    def _begin(self, x: Vector) -> Heading:
-        return Heading(jax.tree.map(jnp.zeros_like, x), *[vectors.zero(x)] * 2)
+    def _init(self, x: Vector) -> CGMemory:
+        ones = jax.tree.map(jnp.ones_like, x)
+        return CGMemory(vectors.zeros_like(x), vectors.zero(x), vectors.zero(x), ones)
 
-    def _learn(self, memory: Heading, move: Move, lesson: Lesson) -> Heading:
-        g, last_g = move.end_grad, move.start_grad
-        y = vectors.subtract(g, last_g)
-        steepest, last_steepest = jax.tree.map(jnp.negative, (g, last_g))
-        last_d = select(lesson.age == 0, last_steepest, memory.direction)
-        gg = dot(g, g)
-        beta = self._beta(g, y, last_g, last_d)
+    def _restart(self, memory: CGMemory, metric: Vector) -> CGMemory:
+        return memory._replace(units=jax.tree.map(jnp.sqrt, metric))
 
-        slope = beta * dot(g, last_d) - gg
-        is_orthogonal = (
-            jnp.abs(dot(g, last_g)) <= jnp.asarray(self.restart, gg.dtype) * gg
+    def _direction(self, memory: CGMemory, iterate: Iterate) -> tuple[Vector, CGMemory]:
+        # New data or a new active set may have turned the direction uphill.
+        g, d = vectors.multiply(memory.units, iterate.grad), memory.direction
+        is_downhill = dot(g, d) < -MIN_DESCENT * dot(g, g)
+        d = select(is_downhill, d, jax.tree.map(jnp.negative, g))
+        d = vectors.masked(d, iterate.free)
+        trial = memory.inverse_curvature * divide(-dot(g, d), dot(d, d))
+        return vectors.multiply(memory.units, d), memory._replace(
+            direction=d, first_trial=trial
         )
-        goes_on = lesson.is_curved & is_orthogonal & (slope < -MIN_DESCENT * gg)
+
+    def _first_trial(self, memory: CGMemory) -> Array:
+        return memory.first_trial
+
+    def _update(self, memory: CGMemory, step: Step, outcome: Outcome) -> CGMemory:
+        g, last_g = (
+            vectors.multiply(memory.units, g) for g in (step.end_grad, step.start_grad)
+        )
+        steepest, last_steepest = jax.tree.map(jnp.negative, (g, last_g))
+        last_d = select(outcome.age == 0, last_steepest, memory.direction)
+        beta = self._beta(g, vectors.subtract(g, last_g), last_g, last_d)
+        limit = jnp.asarray(self.restart, beta.dtype) * dot(g, g)
+        goes_on = outcome.is_curved & (jnp.abs(dot(g, last_g)) <= limit)
         d = select(goes_on, vectors.add_multiple(steepest, beta, last_d), steepest)
-        reach = jnp.where(goes_on, divide(-slope, dot(d, d)), 1)
-        scale = jnp.where(lesson.is_curved, move.inverse_curvature(), memory.scale)
-        return select(lesson.succeeded, Heading(d, scale, reach), memory)
+
+        s = jax.tree.map(jnp.divide, step.direction, memory.units)
+        inverse = divide(dot(s, s), step.curvature())
+        return memory._replace(
+            direction=select(outcome.succeeded, d, memory.direction),
+            inverse_curvature=select(
+                outcome.is_curved, inverse, memory.inverse_curvature
+            ),
+        )
 
     def _beta(self, g: Vector, y: Vector, last_g: Vector, last_d: Vector) -> Array:
         if self.formula == "fletcher-reeves":
@@ -81,9 +105,3 @@ class ConjugateGradient(Method):
             return jnp.maximum(divide(dot(g, y), dot(last_g, last_g)), 0)
         dy = dot(last_d, y)
         return divide(dot(g, y) - 2 * dot(g, last_d) * divide(dot(y, y), dy), dy)
-
-    def _direction(self, memory: Heading, place: Place) -> Vector:
-        return memory.direction
-
-    def _first_trial(self, memory: Heading) -> Array:
-        return memory.scale * memory.reach

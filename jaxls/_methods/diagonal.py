@@ -31,7 +31,10 @@ def updated(diagonal: Vector, s: Vector, y: Vector, sy: Array) -> Vector:
         divide(jnp.ones_like(sy), vectors.total(terms))
         for terms in (s_terms, y_terms, sy_terms)
     )
-    prior = PRIOR_STEPS / max(vectors.size(s), 1) + DISTRUST * (1 - sy * per_sy) ** 2
+    prior = (
+        PRIOR_STEPS / jnp.maximum(jnp.asarray(vectors.size(s) * 1.0, sy.dtype), 1)
+        + DISTRUST * (1 - sy * per_sy) ** 2
+    )
 
     def entry(d: Array, s: Array, y: Array) -> Array:
         s_share, y_share = s * (s * per_s) / d, y * (y * (rho * per_y)) * d

@@ -1,5 +1,6 @@
 """Limited-memory BFGS."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxls._core import settings, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, combine, dots
 from jaxls._methods import diagonal
-from jaxls._methods.base import Lesson, Method, Move, Place, Secant
+from jaxls._methods.base import Iterate, Method, Outcome, Secant, Step
 
 MIN_CURVATURE_KEPT = 1e-3  # The share of s·y that a corrected pair must keep.
 MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made conjugate.
@@ -51,65 +52,111 @@ class LBFGS(Method):
 
     memory_size: int = 10
 
+    _name = "lbfgs"
+    _is_quasi_newton = True
+
     def __post_init__(self) -> None:
         settings.require_count("memory_size", self.memory_size)
 
-    def _begin(self, x: Vector) -> Memory:
-        def rows(leaf: Array) -> Array:
-            return jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape))
+    def _init(self, x: Vector) -> Memory:
+        size, zero = vectors.size(x), vectors.zero(x)
+        count = (
+            min(self.memory_size, 2 * size)
+            if isinstance(size, int)
+            else self.memory_size
+        )
+        s, y, sy, slopes = vectors.stacked_zeros((x, x, zero, zero), count or 1)
+        inverse = vectors.stacked_zeros(sy, count or 1)
+        return Memory(s, y, sy, inverse, jax.tree.map(jnp.ones_like, x), slopes)
 
-        count = min(self.memory_size, 2 * vectors.size(x)) or 1
-        s, y = jax.tree.map(rows, (x, x))
-        sy = rows(vectors.zero(x))
-        ones = jax.tree.map(jnp.ones_like, x)
-        return Memory(s, y, sy, rows(sy), ones, rows(vectors.zero(x)))
+    def _restart(self, memory: Memory, metric: Vector) -> Memory:
+        return memory._replace(diagonal=metric)
 
-    def _direction(self, memory: Memory, place: Place) -> Vector:
-        # The two-loop recursion, with each loop as a triangular solve.
-        is_pair = memory.sy > 0
-        alpha = jnp.where(is_pair, dots(memory.inverse, memory.slopes), 0)
-        q = vectors.subtract(combine(alpha, memory.y), place.grad)
-        r = vectors.multiply(memory.diagonal, q)
-        excess = jnp.where(is_pair, memory.sy * alpha + dots(memory.y, r), 0)
-        beta = jnp.where(is_pair, combine(excess, memory.inverse), 0)
-        return vectors.subtract(r, combine(beta, memory.s))
+    def _direction(self, memory: Memory, iterate: Iterate) -> tuple[Vector, Memory]:
+        if iterate.free is not None:
+            memory = at_gradient(memory, iterate.grad)
+        return _two_loops(memory, iterate.grad, iterate.free), memory
 
-    def _learn(self, memory: Memory, move: Move, lesson: Lesson) -> Memory:
-        secant = move.secant()
-        updated = diagonal.updated(memory.diagonal, secant.s, secant.y, secant.sy)
-        kept = select(lesson.failed, lesson.metric, memory.diagonal)
-        memory = memory._replace(diagonal=select(lesson.is_curved, updated, kept))
-        return _remember(memory, move, secant, lesson)
+    def _update(self, memory: Memory, step: Step, outcome: Outcome) -> Memory:
+        secant = step.secant()
+        return _with_pair(memory, step, secant, outcome)._replace(
+            diagonal=self._diagonal(memory.diagonal, secant, outcome)
+        )
+
+    def _diagonal(self, old: Vector, secant: Secant, outcome: Outcome) -> Vector:
+        new = diagonal.updated(old, secant.s, secant.y, secant.sy)
+        return select(outcome.is_curved, new, old)
+
+    def _at_new_gradient(self, memory: Memory, grad: Vector) -> Memory:
+        return at_gradient(memory, grad)
+
+    def _preconditioner(self, memory: Memory) -> Callable[[Vector], Vector]:
+        return lambda v: jax.tree.map(
+            jnp.negative, _two_loops(at_gradient(memory, v), v, None)
+        )
 
 
-def _remember(memory: Memory, move: Move, secant: Secant, lesson: Lesson) -> Memory:
-    """Writes a pair over the oldest, which a search in progress no longer needs."""
-    size, age = len(memory.sy), lesson.age
-    rows, row, last = jnp.arange(size, dtype=age.dtype), age % size, (age - 1) % size
-    stays = (rows != row) & (rows < age)
-    is_new = (rows == row) & lesson.is_curved
-    sys, before = jnp.where(stays, memory.sy, 0), jnp.where(stays, memory.slopes, 0)
-    after = jnp.where(stays & lesson.succeeded, dots(memory.s, move.end_grad), before)
+class UnscaledLBFGS(LBFGS):
+    """L-BFGS whose first matrix is the identity."""
+
+    @property
+    def _knows_scale(self) -> bool:
+        return True
+
+    def _restart(self, memory: Memory, metric: Vector) -> Memory:
+        return memory
+
+    def _diagonal(self, old: Vector, secant: Secant, outcome: Outcome) -> Vector:
+        return old
+
+
+def _two_loops(memory: Memory, grad: Vector, free: Vector | None) -> Vector:
+    """−H·grad by the two-loop recursion, with each loop as a triangular solve."""
+    is_pair = memory.sy > 0
+    alpha = select(is_pair, dots(memory.inverse, memory.slopes), 0)
+    q = vectors.subtract(combine(alpha, memory.y), grad)
+    r = vectors.masked(vectors.multiply(memory.diagonal, q), free)
+    excess = select(is_pair, memory.sy * alpha + dots(memory.y, r), 0)
+    beta = select(is_pair, combine(excess, memory.inverse), 0)
+    return vectors.subtract(r, combine(beta, memory.s))
+
+
+def _with_pair(memory: Memory, step: Step, secant: Secant, outcome: Outcome) -> Memory:
+    """The memory with a curved step's pair in place of the oldest."""
+    size, age, is_curved = len(memory.sy), outcome.age, outcome.is_curved
+    rows, row, last = (
+        jnp.arange(size, dtype=age.dtype),
+        age % size,
+        (age + size - 1) % size,
+    )
+    is_new = (rows == row) & is_curved
+    stays = ~is_new & (rows < age)
+    before = select(stays, memory.slopes, 0)
+    after = select(stays & outcome.succeeded, dots(memory.s, step.end_grad), before)
+    last_s, last_y = vectors.row((memory.s, memory.y), last)
+
+    def of_last(entries: Array) -> Array:
+        return jnp.sum(select((rows == last) & stays, entries, 0))
 
     # R⁻¹·S·y. Since s = −H·g and H·y_last = s_last, s·y_last = −g·s_last.
-    weights = dots(memory.inverse, secant.factor * (after - before))
-    weights = jnp.where(stays & lesson.is_curved, weights, 0)
-    a, b, sy = _conjugate(-before[last], weights[last], secant.sy, sys[last])
-    weights -= jnp.where(rows == last, b, 0)
-    column = divide(jnp.where(is_new, 1, -weights), sy)
-    slope = move.end.slope.astype(sy.dtype) - a * after[last]
+    weights = select(stays, dots(memory.inverse, secant.factor * (after - before)), 0)
+    s_last_y = vectors.dot(secant.s, last_y) if step.is_projected else -of_last(before)
+    a, b, sy = _conjugate(s_last_y, of_last(weights), secant.sy, of_last(memory.sy))
+    column = divide(select(is_new, 1, select(rows == last, b, 0) - weights), sy)
+    slope = step.end.slope.astype(sy.dtype) - a * of_last(after)
 
-    def write(stack: Array, new: Array, multiple: Array) -> Array:
-        new -= multiple * jax.lax.dynamic_index_in_dim(stack, last, keepdims=False)
-        new = jnp.where(lesson.is_curved, new, 0)
-        return jax.lax.dynamic_update_index_in_dim(stack, new, row, 0)
-
+    pair = (
+        vectors.add_multiple(secant.s, -a, last_s),
+        vectors.add_multiple(secant.y, -b, last_y),
+    )
+    s, y = vectors.with_row((memory.s, memory.y), row, pair, is_curved)
+    inverse = select(is_new[:, None], 0, memory.inverse)
     return memory._replace(
-        s=jax.tree.map(lambda stack, s: write(stack, s, a), memory.s, secant.s),
-        y=jax.tree.map(lambda stack, y: write(stack, y, b), memory.y, secant.y),
-        sy=jnp.where(is_new, sy, sys),
-        inverse=memory.inverse.at[row].set(0).at[:, row].set(column),
-        slopes=jnp.where(is_new, slope, after),
+        s=s,
+        y=y,
+        sy=select(is_new, sy, select(stays, memory.sy, 0)),
+        inverse=select(is_new[None, :], column[:, None], inverse),
+        slopes=select(is_new, slope, after),
     )
 
 

@@ -3,16 +3,17 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxls._core import vectors
+from jaxls._core.scalars import select
 from jaxls._core.vectors import Vector
+from jaxls._linalg import scaling
 from jaxls._linalg.hessian.cholesky import shifted_cholesky
 from jaxls._linalg.hessian.factorization import Factorization
-from jaxls._methods.base import Lesson, Move, Place
+from jaxls._methods import inexact
+from jaxls._methods.base import Iterate, Outcome, Step
 from jaxls._methods.dense import DenseMethod
 from jaxls._searches.more_thuente import MoreThuente
 
@@ -27,7 +28,8 @@ class Newton(DenseMethod):
 
     Attributes:
         modification: A function of `jaxls.hessian`, or any other from a matrix to a
-            `Factorization`. Give it settings with `functools.partial`.
+            `Factorization`. Give it settings with `functools.partial`. The default
+            works on the Hessian scaled to a unit diagonal, so that units do not matter.
         max_size: It refuses more real parameters than this: 10,000.
     """
 
@@ -35,9 +37,13 @@ class Newton(DenseMethod):
         default=shifted_cholesky, metadata={"static": True}
     )
 
+    _name = "newton"
     _search = MoreThuente()
     _patience = 5
-    _has_memory = False
+
+    @property
+    def _uses_hessian(self) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,23 +53,31 @@ class Newton(DenseMethod):
                 f"`jaxls.hessian.clip_eigenvalues`, but is {self.modification!r}."
             )
 
-    def _begin(self, x: Vector) -> Array:
-        super()._begin(x)
+    def _init(self, x: Vector) -> Array:
+        self._check_size(x)
         return vectors.zero(x) + 1
 
-    def _learn(self, memory: Array, move: Move, lesson: Lesson) -> Array:
+    def _direction(self, memory: Array, iterate: Iterate) -> tuple[Vector, Array]:
+        hessian = scaling.matrix_of(inexact.free_hessian(iterate), iterate.x)
+        scales = jnp.ones_like(hessian[0])
+        if self.modification is shifted_cholesky:
+            scales = scaling.row_scales(hessian)
+        matrix = memory * hessian / scales[:, None] / scales[None, :]
+        if iterate.free is not None:
+            matrix += jnp.diag((~vectors.ravel(iterate.free)).astype(matrix.dtype))
+        step = self.modification(matrix).solve(-vectors.ravel(iterate.grad) / scales)
+        return vectors.unravel(
+            memory * step.astype(scales.dtype) / scales, iterate.x
+        ), memory
+
+    def _restart(self, memory: Array, metric: Vector) -> Array:
+        return jnp.ones_like(memory)
+
+    def _update(self, memory: Array, step: Step, outcome: Outcome) -> Array:
         """The factor on the Hessian. It grows while searches go beyond the step 1.
 
-        A modification's floor is absolute, and would hold back every step along a
-        direction that is flatter. A positive definite Hessian is not affected.
+        A modification's floor would hold back every step along a direction that is
+        flatter. A positive definite Hessian is not affected.
         """
-        factor = jnp.maximum(memory * move.end.step.astype(memory.dtype), 1)
-        return jnp.where(lesson.succeeded | lesson.failed, factor, memory)
-
-    def _direction(self, memory: Array, place: Place) -> Vector:
-        x, unflatten = ravel_pytree(place.x)
-        gradient = place.gradient
-        assert gradient is not None
-        hessian = jax.jacfwd(lambda x: ravel_pytree(gradient(unflatten(x)))[0])(x)
-        step = self.modification(memory * hessian).solve(-ravel_pytree(place.grad)[0])
-        return unflatten(memory * step.astype(x.dtype))
+        factor = jnp.maximum(memory * step.end.step.astype(memory.dtype), 1)
+        return select(outcome.succeeded, factor, memory)

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import vectors
-from jaxls._core.scalars import divide
+from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
-from jaxls._methods.base import Lesson, Method, Move, Place
+from jaxls._methods.base import Iterate, Method, Outcome, Step
+
+Memory = tuple[Array, Vector]  # The first trial, and the metric of the last restart.
 
 
 class SteepestDescent(Method):
@@ -20,17 +22,25 @@ class SteepestDescent(Method):
     Numerical Analysis 8(1), 1988.
     """
 
-    def _begin(self, x: Vector) -> Array:
-        return vectors.zero(x)
+    _name = "steepest"
 
-    def _learn(self, memory: Array, move: Move, lesson: Lesson) -> Array:
-        y = vectors.subtract(move.end_grad, move.start_grad)
-        length = vectors.norm(y)
-        sy = move.curvature() * move.end.step.astype(length.dtype) ** 2
-        return jnp.where(lesson.is_curved, divide(divide(sy, length), length), memory)
+    def _init(self, x: Vector) -> Memory:
+        return vectors.zero(x), jax.tree.map(jnp.ones_like, x)
 
-    def _direction(self, memory: Array, place: Place) -> Vector:
-        return jax.tree.map(jnp.negative, place.grad)
+    def _restart(self, memory: Memory, metric: Vector) -> Memory:
+        return memory[0], metric
 
-    def _first_trial(self, memory: Array) -> Array:
-        return memory
+    def _direction(self, memory: Memory, iterate: Iterate) -> tuple[Vector, Memory]:
+        return jax.tree.map(lambda m, g: -m * g, memory[1], iterate.grad), memory
+
+    def _first_trial(self, memory: Memory) -> Array:
+        return memory[0]
+
+    def _update(self, memory: Memory, step: Step, outcome: Outcome) -> Memory:
+        trial, metric = memory
+        y = vectors.subtract(step.end_grad, step.start_grad)
+        length = vectors.norm(vectors.multiply(jax.tree.map(jnp.sqrt, metric), y))
+        sy = step.curvature() * step.end.step.astype(length.dtype) ** 2
+        return select(
+            outcome.is_curved, divide(divide(sy, length), length), trial
+        ), metric

@@ -1,6 +1,6 @@
-"""The derivatives of a minimum, from the equation grad = 0."""
+"""The derivatives of a minimum, from the equation grad = 0 for its free parameters."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,109 +8,162 @@ from jax import Array
 
 from jaxls._core import batching, vectors
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
-from jaxls._core.scalars import divide, eps, select
+from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree, Vector
+from jaxls._linalg import symmetric
+from jaxls._linalg.conjugate_gradient import Product
+from jaxls._methods.base import Method
+from jaxls._methods.box import Box
 from jaxls._minimize import loop
-from jaxls._minimize.loop import Options, Problem
-from jaxls._minimize.result import MinimizeResult, MinimizeStatus
+from jaxls._minimize.problem import Options, Problem, Request
+from jaxls._minimize.result import MinimizeStatus
+from jaxls._minimize.state import MinimizerState, internals
+from jaxls._objective.objective import Objective
 
-ROUNDS, PROBES = 4, 3  # The Hessian products that find its scaling.
-EXTRA_ITERATIONS = 200  # Rounding delays conjugate gradients on small systems too.
+
+class Minimum(NamedTuple):
+    """The end of a run. Derivatives reach its objective and its box."""
+
+    objective: Objective
+    box: Box | None
+    params: PyTree
+    value: Array
+    sides: PyTree  # −1 or 1 for a parameter that a bound holds, and else 0.
+    counts: Array  # Whether it is a minimum at all.
+    method: Method
+    memory: Any
+
+    def pinned(self, params: PyTree) -> PyTree:
+        """The parameters, with those that are held written as their bounds."""
+
+        def pin(x: Array, side: Array, low: Array, high: Array) -> Array:
+            return (
+                x
+                if jnp.iscomplexobj(x)
+                else jnp.where(side < 0, low, jnp.where(side > 0, high, x))
+            )
+
+        return (
+            params
+            if self.box is None
+            else jax.tree.map(pin, params, self.sides, *self.box)
+        )
+
+    def free(self, vector: Vector) -> Vector:
+        """The vector, with zeros for the parameters that are held."""
+
+        def kept(v: Array, side: Array) -> Array:
+            return jnp.where(side == 0, v, 0) if side.shape == v.shape else v
+
+        return vector if self.box is None else jax.tree.map(kept, vector, self.sides)
 
 
-def solve(problem: Problem, options: Options) -> MinimizeResult:
+def solve(
+    problem: Problem, options: Options, state: MinimizerState, request: Request | None
+) -> MinimizerState:
     """Runs the loop. Its derivatives cost nothing until they are used."""
+
+    def run(given: Any) -> MinimizerState:
+        return loop.run(given[0], options, *given[1:])
 
     def rule(
         at: Rebuild, x: Leaves, dx: Leaves
-    ) -> tuple[MinimizeResult, MinimizeResult]:
-        return jax.jvp(lambda x: _as_root(at, x, options), (x,), (dx,))
+    ) -> tuple[MinimizerState, MinimizerState]:
+        return jax.jvp(lambda x: _as_minimum(at, x, run(constant(at(x)))), (x,), (dx,))
 
-    return with_rule(lambda problem: loop.run(problem, options), rule, problem)
+    return with_rule(run, rule, (problem, state, request))
 
 
-def _as_root(at: Rebuild, x: Leaves, options: Options) -> MinimizeResult:
-    """The result as a function of the problem; a constant if it is no minimum."""
-    result = loop.run(constant(at(x)), options)
-    counts = result.status < MinimizeStatus.UNBOUNDED
-    objective = at(gate(counts, x)).objective
-
-    def gradient(vector: Vector) -> Vector:
-        params = vectors.to_params(gate(counts, vector), result.params)
-        return vectors.from_grad(objective.evaluate(params).grad)
-
-    def follow() -> PyTree:
-        root = jax.lax.custom_root(
-            gradient,
-            vectors.from_params(result.params),
-            solve=lambda _, guess: guess,
-            tangent_solve=lambda hessian, b: _solve_symmetric(hessian, b, counts),
-        )
-        return vectors.to_params(root, result.params)
-
-    # Reverse mode strips the rule of `custom_root` from the body of a `scan`, which
-    # would make second derivatives wrong. It leaves one inside a `cond` alone.
-    params = jax.lax.cond(batching.anywhere(counts), follow, lambda: result.params)
-    end = objective.evaluate(gate(counts, params))
-    value, grad, aux = select(
-        counts, tuple(end), (result.value, result.grad, result.aux)
+def _as_minimum(at: Rebuild, x: Leaves, end: MinimizerState) -> MinimizerState:
+    """The end as a function of the problem; a constant if it is no minimum."""
+    counts = (end.status > MinimizeStatus.RUNNING) & (
+        end.status < MinimizeStatus.UNBOUNDED
     )
-    return result._replace(params=params, value=value, grad=grad, aux=aux)
+    problem: Problem = at(gate(counts, x))[0]
+    objective, box, method = problem.objective, problem.box, constant(problem.method)
+    sides = None if box is None else constant(box).held(end.params, end.grad)
+    minimum = Minimum(
+        objective,
+        box,
+        end.params,
+        end.value,
+        sides,
+        counts,
+        method,
+        internals(end).method.memory,
+    )
 
-
-def _solve_symmetric(
-    hessian: Callable[[Vector], Vector], b: Vector, counts: Array
-) -> Vector:
-    """H⁻¹·b by conjugate gradients, or zero where the run does not count."""
-
-    def solve(product: Callable[[Vector], Vector], b: Vector) -> Vector:
-        d = _equilibration(product, b)
-        b = vectors.multiply(d, b)
-        # The solver squares b, which may be as small as the last gradient.
-        size = jnp.where(counts, vectors.largest(b), 0)
-        unit = jax.tree.map(lambda leaf: divide(leaf, size), b)
-        solution, _ = jax.scipy.sparse.linalg.cg(
-            _scaled(product, d),
-            unit,
-            tol=eps(size) ** 0.75,
-            maxiter=10 * vectors.size(b) + EXTRA_ITERATIONS,
+    # Reverse mode strips the `custom_jvp` rules from the body of a `scan`, which would
+    # make second derivatives wrong. It leaves those inside a `cond` alone.
+    params, value = (
+        jax.lax.cond(
+            batching.anywhere(counts),
+            lambda f=follow: f(minimum),
+            lambda found=found: found,
         )
-        return select(counts, vectors.scale(size, vectors.multiply(d, solution)), unit)
+        for follow, found in ((_params, end.params), (_value, end.value))
+    )
+    _, grad, aux = objective.evaluate(gate(counts, params))
+    value, grad, aux = select(
+        counts, (value, grad, aux), (end.value, end.grad, end.aux)
+    )
+    return end._replace(params=params, value=value, grad=grad, aux=aux)
+
+
+def _params(minimum: Minimum) -> PyTree:
+    """The minimizer. It moves so as to cancel the change in the free gradient."""
+
+    def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[PyTree, PyTree]:
+        here: Minimum = at(x)
+        params = gate(here.counts, _params(here))
+
+        def optimality(x: Leaves) -> tuple[Vector, Vector]:
+            point = vectors.from_params(at(x).pinned(params))
+            return point, here.free(at(x).objective.gradient(point, params))
+
+        _, (by_bounds, change) = jax.jvp(optimality, (x,), (dx,))
+        tangent = vectors.subtract(by_bounds, _solve(here, params, change))
+        return params, vectors.to_params(tangent, params)
+
+    return with_rule(lambda minimum: minimum.params, rule, minimum)
+
+
+def _value(minimum: Minimum) -> Array:
+    """The least value. By the envelope theorem, its derivative needs no solve."""
+
+    def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[Array, Array]:
+        params = gate(at(x).counts, _params(at(x)))
+        _, tangent = jax.jvp(
+            lambda x: at(x).objective(at(x).pinned(params))[0], (x,), (dx,)
+        )
+        return _value(at(x)), tangent
+
+    return with_rule(lambda minimum: minimum.value, rule, minimum)
+
+
+def _solve(minimum: Minimum, params: PyTree, b: Vector) -> Vector:
+    """H⁻¹·b for the free parameters: right, or NaN. Without a minimum it is 0."""
+    counts, zeros = minimum.counts, vectors.zeros_like(b)
+
+    def restricted(product: Product) -> Product:
+        """The product for the free parameters, and the identity for the others."""
+
+        def apply(v: Vector) -> Vector:
+            free = minimum.free(v)
+            held = vectors.subtract(v, free)
+            return select(counts, vectors.add(minimum.free(product(free)), held), v)
+
+        return apply
+
+    estimate = minimum.method._preconditioner(minimum.memory)
+
+    def solve(product: Product, b: Vector) -> Vector:
+        return symmetric.solve(
+            product, select(counts, b, zeros), estimate and restricted(estimate)
+        )
 
     # JAX transposes the solve only if every leaf of b depends on the tangents.
     nothing = 0 * vectors.total(b)
     b = jax.tree.map(lambda leaf: leaf + nothing, b)
-    return jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True)
-
-
-def _equilibration(product: Callable[[Vector], Vector], like: Vector) -> Vector:
-    """A diagonal D that gives the rows of D·H·D about the same length.
-
-    For random signs z, each entry of A·z is about as large as its row of A is long.
-    """
-    leaves, structure = jax.tree.flatten(like)
-
-    def probe(d: Vector, key: Array) -> Vector:
-        keys = jax.random.split(key, len(leaves))
-        signs = [
-            jnp.ones_like(leaf) * jax.random.rademacher(key, leaf.shape, leaf.dtype)
-            for key, leaf in zip(keys, leaves, strict=True)
-        ]
-        return _scaled(product, d)(jax.tree.unflatten(structure, signs))
-
-    def rescale(d: Array, images: Array) -> Array:
-        length = jnp.max(jnp.abs(images), axis=0)
-        return jnp.where((length > 0) & jnp.isfinite(length), d / jnp.sqrt(length), d)
-
-    def refine(d: Vector, keys: Array) -> tuple[Vector, None]:
-        images = jax.lax.map(lambda key: probe(d, key), keys)
-        return jax.tree.map(rescale, d, images), None
-
-    keys = jax.random.split(jax.random.key(0), (ROUNDS, PROBES))
-    return jax.lax.scan(refine, jax.tree.map(jnp.ones_like, like), keys)[0]
-
-
-def _scaled(
-    product: Callable[[Vector], Vector], d: Vector
-) -> Callable[[Vector], Vector]:
-    return lambda v: vectors.multiply(d, product(vectors.multiply(d, v)))
+    hessian = restricted(minimum.objective.hessian(params))
+    return minimum.free(jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True))

@@ -1,252 +1,346 @@
-"""The flat loop of `minimize`.
+"""The loop of every run: choose a direction, evaluate, search, update, terminate.
 
-Each turn makes one evaluation, and then either goes on with the search or starts the
-next. So under `vmap` no lane waits for another's search.
+Each turn makes one evaluation, and then either goes on with the search or ends it. So
+under `vmap` no lane waits for another's search.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, sharding, vectors
-from jaxls._core.codes import first_that_holds
+from jaxls._core import batching, vectors
+from jaxls._core.codes import ExplainedCode, first_that_holds
 from jaxls._core.fusion import together
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree, Vector
-from jaxls._methods import course
-from jaxls._methods.base import Method, Move, Place
-from jaxls._methods.course import Course
-from jaxls._minimize.result import History, MinimizeResult, MinimizeStatus
-from jaxls._minimize.watch import Watch
-from jaxls._objective.objective import Evaluation, Objective
-from jaxls._searches import initial_step as rules
+from jaxls._methods import box, restart
+from jaxls._methods import state as method_state
+from jaxls._methods.base import Step
+from jaxls._minimize import convergence, line, termination
+from jaxls._minimize import state as states
+from jaxls._minimize.convergence import Measures
+from jaxls._minimize.line import Line
+from jaxls._minimize.problem import Options, Problem, Request
+from jaxls._minimize.result import History, MinimizeStatus
+from jaxls._minimize.state import MinimizerState, internals, with_internals
+from jaxls._objective.objective import Evaluation
+from jaxls._searches.initial_step import LastSearch
 from jaxls._searches.point import Point
-from jaxls._searches.protocol import Search
 from jaxls._searches.status import Status
 
-
-class Problem(NamedTuple):
-    """All that a run depends on, but for its static `Options`."""
-
-    objective: Objective
-    x0: PyTree
-    method: Method
-    search: Search
-    initial_step: rules.Rule | Array | None
-    gtol: Array
-
-
-class Options(NamedTuple):
-    max_steps: int
-    max_evals: int | None
-    history: bool
-    report: Callable[..., None] | None  # Called each turn, to show progress.
-
-
-class Leg(NamedTuple):
-    """The search in progress."""
-
-    direction: PyTree
-    state: Any
-    slope: Array  # At its start.
-    best_step: Array  # Its lowest finite trial so far, or 0.
-    best_value: Array
+# What a lane does next. If its start is not finite, it tries again off the bounds.
+DONE, START, START_INSIDE, CHOOSE, SEARCH = range(5)
 
 
 class Run(NamedTuple):
-    params: PyTree
-    here: Evaluation
-    leg: Leg
-    course: Course
-    watch: Watch
-    status: Array
-    num_steps: Array
-    num_evals: Array
-    history: History | None
+    state: MinimizerState
+    line: Line
+    phase: Array
 
 
-class Probe(NamedTuple):
-    """One evaluation, and what it means for the run."""
+class Trial(NamedTuple):
+    """One evaluation."""
 
     params: PyTree
-    there: Evaluation
-    trial: Point
-    is_finite: Array
-    is_start: Array
-    moves: Array  # Whether the run steps there.
-    verdict: Array  # How the search has ended with it, or `RUNNING`.
+    evaluation: Evaluation
+    grad: Vector  # Projected.
+    point: Point  # Its value is NaN if the gradient is not finite.
+    measures: Measures
+    is_bent: Array | bool  # Whether a bound has stopped a parameter on the way.
 
 
-def run(problem: Problem, options: Options) -> MinimizeResult:
-    """Minimizes until every lane has ended."""
-    end = batching.while_any(
-        lambda run: run.status == MinimizeStatus.RUNNING,
-        lambda run: _turn(problem, options, run),
-        _begin(problem, options),
+class Verdict(NamedTuple):
+    """What a trial means for the run."""
+
+    status: Array  # How the search has ended with it, or `RUNNING`.
+    moves: Array  # Whether it is a step.
+    starts: Array  # Whether it is the start.
+
+
+def run(
+    problem: Problem, options: Options, state: MinimizerState, request: Request | None
+) -> MinimizerState:
+    """Goes on until every lane has ended or pauses. No request means a new run."""
+    phase, last_step = state.status + START, None
+    if request is not None:
+        phase = select(
+            request.afresh,
+            START,
+            select(state.status == MinimizeStatus.RUNNING, CHOOSE, 0 * phase),
+        )
+        counts = select(
+            request.afresh,
+            (state.num_steps, state.num_evals),
+            internals(state).budget_start,
+        )
+        state, last_step = (
+            with_internals(state, budget_start=counts),
+            state.num_steps + request.num_steps,
+        )
+    if problem.box is not None:
+        clipped = problem.box.clip(state.params)
+        state = state._replace(
+            params=select(
+                problem.box.is_valid() & (phase == START), clipped, state.params
+            )
+        )
+
+    def turn(run: Run) -> Run:
+        first_phase = run.phase
+        run = _choose_direction(problem, run)
+        trial = _evaluate(problem, options, run)
+        run, verdict = _search(problem, options, run, trial)
+        if request is not None:
+            run = run._replace(state=_resume(problem, run.state, trial, verdict))
+        run = _update(problem, options, run, trial, verdict)
+        run = _terminate(problem, options, run, trial, verdict, last_step)
+        if options.report is not None:
+            figures = (
+                run.state.num_steps,
+                run.state.value,
+                internals(run.state).convergence.measures.norm,
+            )
+            options.report(first_phase == START, run.phase != DONE, *figures)
+        return run
+
+    first = Run(state, line.blank(problem, state), phase)
+    return batching.while_any(lambda run: run.phase != DONE, turn, first).state
+
+
+def _choose_direction(problem: Problem, run: Run) -> Run:
+    """Starts a search in each lane that has none."""
+    chooses = run.phase == CHOOSE
+    state, new = batching.where_any(
+        chooses, lambda: line.begin(problem, run.state), run[:2]
     )
-    success = end.status == MinimizeStatus.CONVERGED
-    counts = end.num_steps, end.num_evals
-    return MinimizeResult(
-        end.params, *end.here, end.status, success, *counts, end.history
+    return Run(state, new, select(chooses, SEARCH, run.phase))
+
+
+def _evaluate(problem: Problem, options: Options, run: Run) -> Trial:
+    """The objective at the search's next trial, or at the start."""
+    state, direction, bounds = run.state, run.line.direction, problem.box
+    step, best_step = run.line.search.step_size, run.line.best[0]
+    if (
+        options.max_evals is not None
+    ):  # The last evaluation goes back to the best trial.
+        step = select(
+            (_evals_left(options, state) == 1) & (best_step > 0), best_step, step
+        )
+    step = select(run.phase == SEARCH, step, 0)
+    params = vectors.add(state.params, vectors.displacement(step, direction))
+    tangent = vectors.from_params(direction)
+    is_bent: Array | bool = False
+    if bounds is not None:
+        params = select(
+            run.phase == START_INSIDE, bounds.inside(params), bounds.clip(params)
+        )
+        straight, tangent = (
+            tangent,
+            vectors.masked(tangent, bounds.can_move(params, tangent)),
+        )
+        is_bent = vectors.largest(vectors.subtract(straight, tangent)) > 0
+
+    evaluation = problem.objective.evaluate(params)
+    grad, _ = line.free_gradient(problem, params, evaluation.grad)
+    slope = vectors.dot(grad, tangent).astype(step.dtype)
+    measures = convergence.measure(
+        vectors.from_params(params), grad, internals(state).peak, like=step
     )
-
-
-def _begin(problem: Problem, options: Options) -> Run:
-    """A run whose search has ended at step 0, so that its first turn evaluates x0."""
-    zero, aux = problem.objective.zeros(problem.x0)
-    still = jax.tree.map(jnp.zeros_like, problem.x0)
-    state = problem.search.init(zero, zero, 1.0)
-    blank = jnp.full(options.max_steps + 1, jnp.nan, zero.dtype)
-    count = jnp.zeros((), jnp.int32)
-    return Run(
-        params=problem.x0,
-        here=Evaluation(zero, still, aux),
-        leg=Leg(still, state, zero, zero, zero),
-        course=course.begin(problem.method, vectors.from_params(problem.x0)),
-        watch=Watch.begin(zero),
-        status=sharding.vary(count, sharding.varying_axes(zero)),
-        num_steps=count,
-        num_evals=count,
-        history=History(blank, blank, blank, blank) if options.history else None,
+    value = select(
+        jnp.isfinite(evaluation.value) & jnp.isfinite(slope), evaluation.value, jnp.nan
     )
+    return Trial(params, evaluation, grad, Point(step, value, slope), measures, is_bent)
 
 
-def _turn(problem: Problem, options: Options, run: Run) -> Run:
-    run, probe = _probe(problem, options, run)
-    run = _conclude(problem, options, run, probe)
-    if options.report is not None:
-        figures = run.num_steps, run.here.value, _grad_norm(run.here)
-        options.report(probe.is_start, run.status, *figures)
-    return run
-
-
-def _probe(problem: Problem, options: Options, run: Run) -> tuple[Run, Probe]:
-    """Makes one evaluation, and gives it to the search."""
-    leg, is_running = run.leg, run.status == MinimizeStatus.RUNNING
-    is_start = run.num_evals == 0
-    num_evals = run.num_evals + is_running.astype(jnp.int32)
-    is_last = is_running & (num_evals == (options.max_evals or -1))
-
-    # A search whose answer was an earlier trial takes one more turn to go back there.
-    # So does the last turn of the budget.
-    step = jnp.where(is_start, 0, leg.state.step_size)
-    step = jnp.where(is_last & (leg.best_step > 0), leg.best_step, step)
-    params = vectors.add(run.params, vectors.displacement(step, leg.direction))
-    there = problem.objective.evaluate(params)
-    trial = Point(
-        step, there.value, vectors.inner(there.grad, leg.direction, like=step)
+def _search(
+    problem: Problem, options: Options, run: Run, trial: Trial
+) -> tuple[Run, Verdict]:
+    """Gives the trial to the search."""
+    state, private, value = run.state, internals(run.state), trial.point.value
+    must_end = value < private.termination.floor
+    if options.max_evals is not None:
+        must_end |= _evals_left(options, state) == 1
+    new, status, moves = line.advance(
+        problem, state, run.line, trial.point, trial.is_bent, must_end
     )
-    is_finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-    # Even a search that needs no slopes must not end where the gradient is not finite.
-    value = jnp.where(is_finite, trial.value, jnp.nan)
-    search = course.tolerant(problem.search, run.course, run.here.value)
-    state = search.step(leg.state, value, trial.slope)
+    if options.is_relative:  # No gain that rounding can fake is worth losing success.
+        was_small, is_small = (
+            m.norm <= problem.gtol
+            for m in (private.convergence.measures, trial.measures)
+        )
+        is_slight = state.value - value <= convergence.negligible(
+            private.convergence, state.value
+        )
+        stays = moves & was_small & ~is_small & is_slight
+        status, moves = select(stays, int(Status.ROUNDING), status), moves & ~stays
 
-    has_answer = state.status != Status.RUNNING
-    is_lowest = (step > 0) & (value <= leg.best_value)
-    is_answer = has_answer & (state.step_size == step) & (step > 0) & is_finite
-    must_leave = is_last | (value < run.watch.floor)
-    moves = is_running & (is_answer | must_leave & is_lowest)
-    is_settled = has_answer & ((state.step_size == 0) | (state.step_size == step))
-    ends = moves | is_running & ~is_start & is_settled
-    verdict = jnp.where(has_answer, state.status, int(Status.MAX_EVALS))
-    verdict = jnp.where(ends, verdict, int(Status.RUNNING))
+    searches = run.phase == SEARCH
+    starts = (run.phase == START) | (run.phase == START_INSIDE) & ~jnp.isnan(value)
+    verdict = Verdict(select(searches, status, 0), searches & moves, starts)
+    verdict, best, evidence = together((verdict, new.best, new.evidence))
+    return run._replace(line=new._replace(best=best, evidence=evidence)), verdict
 
-    best = select(is_lowest, (step, trial.value), (leg.best_step, leg.best_value))
-    run = run._replace(
-        leg=leg._replace(state=state, best_step=best[0], best_value=best[1]),
-        watch=run.watch.see_trial(_start(run), trial),
-        num_evals=num_evals,
+
+def _resume(
+    problem: Problem, state: MinimizerState, trial: Trial, verdict: Verdict
+) -> MinimizerState:
+    """Adapts an old state to the objective, if the trial is the start of a `run`."""
+
+    def adapted() -> MinimizerState:
+        change = vectors.from_params(
+            vectors.subtract(trial.evaluation.grad, state.grad)
+        )
+        is_same = (trial.evaluation.value == state.value) & (
+            vectors.largest(change) == 0
+        )
+        has_failed = state.status > MinimizeStatus.MAX_EVALS
+        new = states.renewed(state, has_failed | ~is_same)
+        method = internals(new).method
+        memory = problem.method._at_new_gradient(method.memory, trial.grad)
+        return with_internals(new, method=method._replace(memory=memory))
+
+    return batching.where_any(verdict.starts, adapted, state)
+
+
+def _update(
+    problem: Problem, options: Options, run: Run, trial: Trial, verdict: Verdict
+) -> Run:
+    """Takes the step of each search that has ended, and learns from it."""
+    state, old, (status, moves, starts) = run.state, internals(run.state), verdict
+    arrives, step = moves | starts, _step(problem, run, trial, moves)
+    here = select(arrives, (trial.params, *trial.evaluation), tuple(state[:4]))
+    value, measures = here[1], select(arrives, trial.measures, old.convergence.measures)
+    learnt = method_state.update(problem.method, old.method, step, status)
+
+    step = step._replace(end=step.end._replace(value=value))
+    converging = old.convergence._replace(measures=measures)
+    evidence, patience = run.line.evidence, problem.method._patience
+    ending, is_idle = termination.update(
+        old.termination, value, measures.norm, status, evidence, patience
     )
-    flags = together((is_finite, is_start, moves, verdict))
-    return run, Probe(params, there, trial, *flags)
+    method = method_state.restarted(learnt, is_idle, learnt.stalls + 1)
+    if options.is_relative:
+        converging = convergence.update(
+            old.convergence, measures, step, status, old.method.age, problem.gtol
+        )
+        doubts = convergence.wants_restart(old.convergence, converging)
+        method = method_state.restarted(method, doubts, jnp.int32(restart.BY_GRADIENT))
 
-
-def _conclude(problem: Problem, options: Options, run: Run, probe: Probe) -> Run:
-    """Takes the step of each search that has ended, and ends the run or starts anew."""
-    ends, arrives = probe.verdict != Status.RUNNING, probe.moves | probe.is_start
-    move = Move(
-        direction=vectors.from_params(run.leg.direction),
-        start=_start(run),
-        end=select(probe.moves, probe.trial, _start(run)),
-        start_grad=vectors.from_grad(run.here.grad),
-        end_grad=vectors.from_grad(probe.there.grad),
+    last = LastSearch(
+        step.end.step, run.line.slope, state.value - value, status == Status.CONVERGED
     )
-    params, here = select(arrives, (probe.params, probe.there), (run.params, run.here))
-    x, grad_norm = vectors.from_params(params), _grad_norm(here)
-    is_void = probe.is_start & ~probe.is_finite
-    grad_norm = jnp.where(is_void, jnp.nan, grad_norm)  # XLA's maximum may drop a NaN.
-    watch = run.watch.see_step(probe.is_start, probe.verdict, here.value, grad_norm)
-    run = run._replace(
-        params=params,
-        here=here,
-        course=course.learn(problem.method, run.course, x, move, probe.verdict),
-        watch=together(watch),
-        num_steps=run.num_steps + probe.moves.astype(jnp.int32),
+    last = select(status != Status.RUNNING, last, old.last)
+    counts = (
+        state.num_steps + moves.astype(jnp.int32),
+        state.num_evals + (run.phase != DONE).astype(jnp.int32),
     )
-    run = run._replace(status=_status(problem, options, run, grad_norm))
-    if run.history is not None:
-        row = jnp.where(arrives, run.num_steps, options.max_steps + 1)
-        entry = History(here.value, grad_norm, move.end.step, run.num_evals)
-        run = run._replace(history=_written(run.history, row, entry))
-
-    starts = (ends | probe.is_start) & (run.status == MinimizeStatus.RUNNING)
-    decrease = move.start.value - here.value
-    succeeded = probe.verdict == Status.CONVERGED
-    last = rules.LastSearch(move.end.step, move.start.slope, decrease, succeeded)
-    old = run.leg, run.watch
-    leg, watch = jax.lax.cond(
-        batching.any_lane(starts),
-        lambda: select(starts, _next_leg(problem, run, last), old),
-        lambda: old,
+    converging, ending, last, counts, age, stalls = together(
+        (converging, ending, last, counts, method.age, method.stalls)
     )
-    return run._replace(leg=leg, watch=watch)
+    entry = History(value, measures.norm, last.step, counts[1])
+    state = with_internals(
+        MinimizerState._make((*here, state.status, *counts, state.internals)),
+        method=method._replace(age=age, stalls=stalls),
+        backup=states.backed_up(old, learnt, age == 0),
+        peak=jax.tree.map(
+            lambda p, g: select(arrives & (jnp.abs(g) > p), jnp.abs(g), p),
+            old.peak,
+            trial.grad,
+        ),
+        last=last,
+        convergence=converging,
+        termination=ending,
+        history=old.history and states.recorded(old.history, counts[0], entry, arrives),
+    )
+    return run._replace(state=state)
 
 
-def _status(problem: Problem, options: Options, run: Run, grad_norm: Array) -> Array:
-    status = first_that_holds(
+def _step(problem: Problem, run: Run, trial: Trial, moves: Array) -> Step:
+    """The step to the trial, or a step of 0 if the run does not move."""
+    state, start = run.state, run.line.start(run.state.value)
+    grads = vectors.from_grad(state.grad), vectors.from_grad(trial.evaluation.grad)
+    step = Step(
+        vectors.from_params(run.line.direction),
+        start,
+        select(moves, trial.point, start),
+        *grads,
+    )
+    if problem.box is None:
+        return step
+    step = step._replace(end_grad=select(moves, grads[1], grads[0]))
+    ends = vectors.from_params(state.params), vectors.from_params(trial.params)
+    return box.chord(step, *ends, problem.box.free(state.params, grads[0]))
+
+
+def _terminate(
+    problem: Problem,
+    options: Options,
+    run: Run,
+    trial: Trial,
+    verdict: Verdict,
+    last_step: Array | None,
+) -> Run:
+    """Decides whether the run ends, and what it does next if not."""
+    state, phase = run.state, run.phase
+    is_start = (phase == START) | (phase == START_INSIDE)
+    is_void, is_out = (
+        is_start & jnp.isnan(trial.point.value),
+        _evals_left(options, state) <= 0,
+    )
+    endings: dict[ExplainedCode, Array] = {MinimizeStatus.NON_FINITE: is_void}
+    follows = select(is_start | (verdict.status != Status.RUNNING), CHOOSE, phase)
+    if last_step is not None:
+        follows = select(state.num_steps == last_step, DONE, follows)
+    status = _status(problem, options, state)
+    if problem.box is not None:
+        on_bound = vectors.largest(problem.box.active(state.params)) > 0
+        retries = is_void & (phase == START) & on_bound & ~is_out
+        status, follows = select(retries, (0, START_INSIDE), (status, follows))
+        endings = {
+            MinimizeStatus.INVALID_BOUNDS: ~problem.box.is_valid(),
+            MinimizeStatus.NON_FINITE: is_void & ~retries,
+        }
+    status = select(
+        phase == DONE, state.status, first_that_holds(endings, otherwise=status)
+    )
+    status, phase = together(
+        (
+            status,
+            select((status == MinimizeStatus.RUNNING) & (phase != DONE), follows, DONE),
+        )
+    )
+    return Run(state._replace(status=status), run.line, phase)
+
+
+def _status(problem: Problem, options: Options, state: MinimizerState) -> Array:
+    private = internals(state)
+    budgets: dict[ExplainedCode, Array] = {
+        MinimizeStatus.MAX_STEPS: state.num_steps - private.budget_start[0]
+        >= options.max_steps,
+        MinimizeStatus.MAX_EVALS: _evals_left(options, state) <= 0,
+    }
+    measures = private.convergence.measures
+    succeeds = measures.norm <= problem.gtol
+    if options.is_relative:
+        is_out = budgets[MinimizeStatus.MAX_STEPS] | budgets[MinimizeStatus.MAX_EVALS]
+        is_near = is_out & (measures.decay <= convergence.DECAY)
+        succeeds &= (
+            private.convergence.is_settled
+            | termination.is_stuck(private.termination)
+            | is_near
+        )
+    return first_that_holds(
         {
-            MinimizeStatus.CONVERGED: grad_norm <= problem.gtol,
-            **run.watch.endings(run.course.stalls, problem.method._patience),
-            MinimizeStatus.MAX_STEPS: run.num_steps == options.max_steps,
-            MinimizeStatus.MAX_EVALS: run.num_evals == (options.max_evals or -1),
+            MinimizeStatus.CONVERGED: succeeds,
+            **termination.endings(private.termination),
+            **budgets,
         }
     )
-    status = jnp.where(jnp.isnan(grad_norm), int(MinimizeStatus.NON_FINITE), status)
-    return jnp.where(run.status == MinimizeStatus.RUNNING, status, run.status)
 
 
-def _next_leg(problem: Problem, run: Run, last: rules.LastSearch) -> tuple[Leg, Watch]:
-    def gradient(x: Vector) -> Vector:
-        params = vectors.to_params(x, run.params)
-        return vectors.from_grad(problem.objective.evaluate(params).grad)
-
-    (value, grad, _), rule = run.here, problem.initial_step
-    place = Place(vectors.from_params(run.params), vectors.from_grad(grad), gradient)
-    heading = course.aim(problem.method, run.course, place, scaled=rule is None)
-    direction = vectors.to_params(heading, run.params)
-    slope = vectors.inner(grad, direction, like=value)
-    first_trial = rules.first_trial(1.0 if rule is None else rule, last, slope)
-    search = course.tolerant(problem.search, run.course, value)
-    state = search.init(value, slope, first_trial)
-    leg = Leg(direction, state, slope, jnp.zeros_like(value), value)
-    return leg, run.watch.see_aim(run.course.stalls, run.params, direction)
-
-
-def _written(history: History, row: Array, entry: History) -> History:
-    """The history with the entry, unless its row is past the end."""
-    return jax.tree.map(
-        lambda xs, x: xs.at[row].set(x.astype(xs.dtype), mode="drop"), history, entry
-    )
-
-
-def _start(run: Run) -> Point:
-    return Point(jnp.zeros_like(run.leg.slope), run.here.value, run.leg.slope)
-
-
-def _grad_norm(here: Evaluation) -> Array:
-    moduli = jax.tree.map(lambda g: jnp.abs(g).astype(here.value.dtype), here.grad)
-    return vectors.largest(moduli)
+def _evals_left(options: Options, state: MinimizerState) -> Array:
+    if options.max_evals is None:
+        return jnp.int32(1)
+    return options.max_evals - (state.num_evals - internals(state).budget_start[1])

@@ -3,37 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, settings, sharding
+from jaxls._core import checks
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
-from jaxls._methods.bfgs import BFGS
-from jaxls._methods.conjugate_gradient import ConjugateGradient
-from jaxls._methods.lbfgs import LBFGS
-from jaxls._methods.newton import Newton
-from jaxls._methods.steepest_descent import SteepestDescent
-from jaxls._minimize import implicit
-from jaxls._minimize.loop import Options, Problem
-from jaxls._minimize.progress import ProgressBar
+from jaxls._minimize import implicit, state, summary
+from jaxls._minimize.arguments import Arguments, as_method
+from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import MinimizeResult
-from jaxls._objective import store, tracing
-from jaxls._objective.objective import Objective
 from jaxls._searches import initial_step as rules
-from jaxls._searches.protocol import Search, check_search
-
-METHODS: dict[str, type[Method]] = {
-    "steepest": SteepestDescent,
-    "cg": ConjugateGradient,
-    "bfgs": BFGS,
-    "lbfgs": LBFGS,
-    "l-bfgs": LBFGS,
-    "l-bfgs-b": LBFGS,
-    "newton": Newton,
-}
-GTOL_BY_BITS = {64: 1e-6, 32: 1e-4, 16: 1e-2}
+from jaxls._searches.protocol import Search
 
 
 def minimize(
@@ -44,7 +24,9 @@ def minimize(
     search: Search | None = None,
     initial_step: rules.Rule | ArrayLike | None = None,
     args: tuple[Any, ...] = (),
+    bounds: Any = None,
     has_aux: bool = False,
+    mode: str = "reverse",
     gtol: ArrayLike | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
@@ -55,23 +37,31 @@ def minimize(
 
     It works under `jit`, `vmap` and `grad`. A run that fails says why in its status,
     and returns the best finite point. Derivatives follow from grad = 0 at the result:
-    they reach `args` and what `fun` closes over, and are zero for `x0`. As with
-    `jax.jit`, `fun` must be pure.
+    they reach `args`, what `fun` closes over and the active bounds, and are zero for
+    `x0`. Every call traces `fun`, and so sees it as it is now.
 
     Args:
         fun: The objective. It returns a real scalar.
         x0: The start: any pytree of float or complex arrays.
-        method: `"steepest"`, `"cg"`, `"bfgs"`, `"lbfgs"` or `"newton"`, in any letter
-            case, or an object from `jaxls.methods`. `"L-BFGS-B"` means `"lbfgs"`; there
-            are no bounds.
+        method: `"steepest"`, `"cg"`, `"bfgs"`, `"ssbroyden"`, `"lbfgs"`, `"newton"`,
+            `"newton-cg"` or `"trust-region"`, in any letter case, or an object from
+            `jaxls.methods`. SciPy's `"L-BFGS-B"` means `"lbfgs"`, and its
+            `"trust-exact"`, `"trust-ncg"` and `"trust-krylov"` the trust region.
         search: The line search. By default, the one that suits the method.
         initial_step: Each search's first trial: a number, or a rule from
             `jaxls.initial_step`. By default the method chooses, and scales its
             direction so that the first trial is 1.
-        args: Further arguments of `fun`.
+        args: Further arguments of `fun`. It gets them as they are.
+        bounds: A pair (low, high). Each side is `None`, a scalar, an array, or a pytree
+            like `x0` (or a prefix of it) of those. SciPy's `Bounds` and its list of
+            (min, max) tuples work too. `fun` is never evaluated outside them.
         has_aux: Whether `fun` returns a pair (value, aux).
-        gtol: The run succeeds when max|grad| ≤ `gtol`. By default 1e-6 in float64,
-            1e-4 in float32 and 1e-2 in half precision, by the narrowest parameter.
+        mode: How gradients are taken: `"reverse"`, or `"forward"` for an objective
+            that holds a `while_loop`.
+        gtol: The run succeeds when max|grad| ≤ `gtol`; with bounds, of the projected
+            gradient. By default it is 1e-6 in float64, 1e-4 in float32 and 1e-2 in half
+            precision, and the run also goes on while tests that no units affect show
+            that much is left to gain.
         max_steps: The most steps to take. It is static.
         max_evals: The most evaluations to make, if any limit. It is static.
         history: Whether to record each step.
@@ -86,61 +76,27 @@ def minimize(
         >>> print(result.success, result.params.round(3))
         True [1. 1.]
     """
-    method = _as_method(method)
-    search = method._search if search is None else search
-    check_search(search)
-    if initial_step is not None:
-        rules.check(initial_step)
-    settings.require_count("max_steps", max_steps, least=0)
-    if max_evals is not None:
-        settings.require_count("max_evals", max_evals)
-    if gtol is not None:
-        settings.require_non_negative("gtol", gtol)
-    function = tracing.Function(fun, "fun", checks.as_args(args), has_aux=has_aux)
-    x0 = checks.as_params(x0, "x0")
-    axes = sharding.varying_axes((method, search, initial_step, gtol))
-    x0 = sharding.vary(x0, axes | tracing.lane_axes(function, x0))
-    return store.call(
-        _minimize,
-        tracing.trace(function, x0),
-        x0,
-        uses_hessian=isinstance(method, Newton),
-        x0=x0,
-        method=method,
+    arguments = Arguments(
+        fun=fun,
+        method=as_method(method),
         search=search,
         initial_step=initial_step,
-        gtol=None if gtol is None else checks.as_scalar(gtol, "gtol"),
-        options=Options(int(max_steps), max_evals and int(max_evals), history, None),
+        bounds=bounds,
+        has_aux=has_aux,
+        mode=mode,
+        gtol=gtol,
+        max_steps=max_steps,
+        max_evals=max_evals,
+        history=history,
         progress=progress,
     )
-
-
-def _as_method(method: Any) -> Method:
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, str) and method.lower() in METHODS:
-        return METHODS[method.lower()]()
-    error = ValueError if isinstance(method, str) else TypeError
-    raise error(
-        f"Unknown `method` {method!r}. Choose from {', '.join(map(repr, METHODS))}, or "
-        "pass an instance such as `jaxls.methods.LBFGS(memory_size=20)`."
-    )
+    x0, rows = checks.as_params(x0, "x0"), arguments.history_rows
+    return summary.padded(arguments.call(_minimize, x0, args, rows=rows))
 
 
 def _minimize(
-    traced: Objective,
-    *,
-    x0: PyTree,
-    gtol: ArrayLike | None,
-    options: Options,
-    progress: bool,
-    **choices: Any,
+    problem: Problem, options: Options, x0: PyTree, *, rows: int
 ) -> MinimizeResult:
-    value, _ = traced.zeros(x0)
-    if gtol is None:
-        bits = min(jnp.finfo(x.dtype).bits for x in jax.tree.leaves((x0, value)))
-        gtol = GTOL_BY_BITS[max(bits, 16)]
-    if progress:
-        options = options._replace(report=ProgressBar(options.max_steps))
-    problem = Problem(traced, x0, gtol=jnp.asarray(gtol, value.dtype), **choices)
-    return implicit.solve(problem, options)
+    start = state.init(problem, x0, rows, is_resumable=False)
+    end = implicit.solve(problem, options, start, None)
+    return summary.summarize(end, problem.method, problem.box)

@@ -1,8 +1,8 @@
 """What `minimize` returns."""
 
+import collections
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from jaxls._core.codes import ExplainedCode
@@ -23,19 +23,19 @@ class MinimizeStatus(ExplainedCode):
     CONVERGED = 1, "No entry of the gradient exceeds `gtol`."
     MAX_STEPS = (
         2,
-        "The run took `max_steps` steps. Raise it, go on from `params`, or rescale "
-        "the problem.",
+        "The run took `max_steps` steps, and was still descending. Raise `max_steps`, "
+        "go on from `params`, start nearer, or try another `method`.",
     )
     MAX_EVALS = (
         3,
-        "The run made `max_evals` evaluations. Raise it, go on from `params`, or "
-        "rescale the problem.",
+        "The run made `max_evals` evaluations, and was still descending. Raise "
+        "`max_evals`, go on from `params`, start nearer, or try another `method`.",
     )
     PRECISION_LIMIT = (
         4,
         "No step makes progress that this precision can show, so `params` is likely "
-        "as good as it gets. Raise `gtol`, rescale the problem, or use float64. A kink "
-        "in the objective ends a run this way too.",
+        "as good as it gets. Raise `gtol`, or use float64. A kink or a jump in the "
+        "objective ends a run this way too.",
     )
     UNBOUNDED = (
         5,
@@ -46,13 +46,18 @@ class MinimizeStatus(ExplainedCode):
         6,
         "The value or the gradient is NaN or infinite at the start, or just downhill "
         "of `params`. Start inside the objective's domain. If it falls towards the "
-        "domain's edge, change variables so that there is none.",
+        "domain's edge, pass that edge as `bounds`.",
     )
     WRONG_GRADIENT = (
         7,
         "The objective rises where its gradient says that it falls. Check the "
-        "gradient with `jax.test_util.check_grads`, and look for a `stop_gradient`, a "
-        "custom rule or a jump.",
+        "gradient with `jax.test_util.check_grads`, and look for a `stop_gradient` or "
+        "a custom rule.",
+    )
+    INVALID_BOUNDS = (
+        8,
+        "The bounds are crossed or NaN, so no point lies within them. Pass low <= "
+        "high.",
     )
 
 
@@ -61,7 +66,7 @@ class History(NamedTuple):
 
     Attributes:
         value: The objective.
-        grad_norm: max|grad|.
+        grad_norm: max|grad|; with bounds, of the projected gradient.
         step_size: The step along the direction that led here; 0 at the start.
         num_evals: The evaluations so far.
     """
@@ -84,7 +89,13 @@ class MinimizeResult(NamedTuple):
         success: Whether max|grad| ≤ `gtol`.
         num_steps: The number of searches that moved the parameters.
         num_evals: The number of evaluations of value and gradient, the first included.
-        history: The course of the run, or `None` without `history=True`.
+        history: The record of each step, or `None` without `history=True`.
+        active: With bounds, a tree like `params` of −1 for a parameter on its lower
+            bound, 1 for one on its upper bound, and else 0. Without, `None`.
+        projected_grad: With bounds, `grad` with zeros where a bound holds the
+            parameter. Without, `None`.
+        num_hessian_products: Their number for `NewtonCG` and `TrustRegion`, where a
+            dense Hessian counts as one for each parameter. For other methods, `None`.
     """
 
     params: PyTree
@@ -97,11 +108,37 @@ class MinimizeResult(NamedTuple):
     num_evals: Array
     history: History | None
 
+    @property
+    def active(self) -> PyTree:
+        return None
+
+    @property
+    def projected_grad(self) -> PyTree:
+        return None
+
+    @property
+    def num_hessian_products(self) -> Array | None:
+        return None
+
     def __repr__(self) -> str:
-        return describe(self, MinimizeStatus, ("value", "num_steps", "num_evals"))
+        return describe(self, MinimizeStatus, _PRINTED)
 
 
-for _type in (History, MinimizeResult):
-    jax.export.register_namedtuple_serialization(
-        _type, serialized_name=f"jaxls.{_type.__name__}"
-    )
+_PRINTED = ("value", "num_steps", "num_evals")
+_DETAILS = ("active", "projected_grad", "num_hessian_products")
+_Details = collections.namedtuple("_Details", MinimizeResult._fields + _DETAILS)  # type: ignore[misc]
+
+
+class DetailedResult(_Details, MinimizeResult):  # type: ignore[misc]
+    """A result that holds the last three attributes as fields.
+
+    Programs unpack and store `MinimizeResult`, so that cannot gain any.
+    """
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        printed = _PRINTED + tuple(
+            name for name in _DETAILS[::-1] if getattr(self, name) is not None
+        )
+        return describe(self, MinimizeStatus, printed, "MinimizeResult")

@@ -1,4 +1,4 @@
-"""The adapter's state. Users checkpoint it, so its fields and dtypes never change."""
+"""The optimizers' states. They are stored, so their fields and dtypes never change."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.vectors import PyTree
+from jaxls._methods.state import MethodState
 
 
 class LineSearchInfo(NamedTuple):
@@ -49,10 +50,18 @@ class ScaleByLineSearchState(NamedTuple):
     last_decrease: Array
 
 
-for _cls in (LineSearchInfo, ScaleByLineSearchState):
-    jax.export.register_namedtuple_serialization(
-        _cls, serialized_name=f"jaxls.{_cls.__name__}"
-    )
+class LBFGSState(NamedTuple):
+    """The state of `jaxls.lbfgs`. Read it by name, with `optax.tree.get`.
+
+    Attributes:
+        count: The number of updates so far.
+        search: The last search's `value`, `grad`, `learning_rate` and `info`.
+        course: What the optimizer has learnt. Its contents are private.
+    """
+
+    count: Array  # type: ignore[assignment]  # optax's name hides `tuple.count`.
+    search: ScaleByLineSearchState
+    course: MethodState
 
 
 def initial_state(

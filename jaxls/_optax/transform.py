@@ -1,5 +1,6 @@
 """A line search as the last link of an optax chain."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,9 +9,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxls._core import autodiff, checks, vectors
-from jaxls._core.scalars import scalar_dtype
-from jaxls._core.vectors import PyTree
+from jaxls._core import autodiff, batching, checks, vectors
+from jaxls._core.scalars import eps, scalar_dtype, select
+from jaxls._core.vectors import PyTree, Vector
 from jaxls._driver import derivatives
 from jaxls._driver.loop import Line
 from jaxls._driver.result import LineSearchResult
@@ -22,6 +23,9 @@ from jaxls._searches import initial_step as rules
 from jaxls._searches.more_thuente import MoreThuente
 from jaxls._searches.protocol import Search, check_search
 from jaxls._searches.status import Status
+from jaxls._searches.tolerant import RESOLUTION, Tolerance, tolerant
+
+NOISE = 1e-6  # The share of the value that may be noise, once the updates have stalled.
 
 
 def scale_by_line_search(
@@ -41,6 +45,9 @@ def scale_by_line_search(
     that `value_fn` takes go to it, and others get a warning. For complex parameters,
     `grad` is the conjugate of what `jax.grad` gives, as elsewhere in optax.
 
+    After a failed search, or a decrease below 1e-6 of the value, a Wolfe search takes
+    that much for noise, and may end just across a kink. `noise=0` forbids the first.
+
     Args:
         search: The search and its settings.
         initial_step: Each search's first trial: a number, or a rule from
@@ -49,6 +56,8 @@ def scale_by_line_search(
         differentiate: Whether derivatives follow the step, or hold it constant.
         value_dtype: The dtype of the state's `value`; by default that of the widest
             parameter. `optax.value_and_grad_from_state` needs it to be the loss's.
+        mode: How gradients are taken: `"reverse"`, or `"forward"` for a `value_fn` that
+            holds a `while_loop`.
 
     Returns:
         The transformation. Its state is a `ScaleByLineSearchState`.
@@ -76,27 +85,66 @@ def scale_by_line_search(
     def init(params: PyTree) -> ScaleByLineSearchState:
         return initial_state(checks.as_placeholders(params), value_dtype)
 
-    def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
-    ) -> tuple[PyTree, ScaleByLineSearchState]:
-        check_state(state, ScaleByLineSearchState)
-        return checked_update(
-            search_update,
-            updates,
-            params,
-            extra,
-            state=state,
-            search=search,
-            initial_step=initial_step,
-            has_aux=has_aux,
-            mode=mode,
-            differentiate=differentiate,
-        )
-
+    update = SearchUpdate(search, initial_step, has_aux, mode, differentiate)
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def search_update(
+@dataclasses.dataclass(frozen=True, eq=False)
+class SearchUpdate:
+    """The `update` of `scale_by_line_search`, whose settings `lbfgs` can read."""
+
+    search: Search
+    initial_step: rules.Rule | ArrayLike
+    has_aux: bool
+    mode: str
+    differentiate: bool
+
+    def __call__(
+        self, updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, ScaleByLineSearchState]:
+        check_state(state, ScaleByLineSearchState)
+        return checked_update(
+            _update, updates, params, extra, state=state, **vars(self)
+        )
+
+
+def _update(
+    objective: Objective, **given: Any
+) -> tuple[PyTree, ScaleByLineSearchState]:
+    state, value = given["state"], given["value"].astype(scalar_dtype(given["value"]))
+    status, size = state.info.status, jnp.abs(value)
+    has_failed = (
+        (status > Status.CONVERGED)
+        & (status != Status.AT_MAX_STEP)
+        & (status != Status.NOT_DESCENT)
+    )
+    is_slight = jnp.asarray(state.last_decrease, value.dtype) < NOISE * size
+    has_stalled = has_failed | (status != Status.RUNNING) & is_slight
+    x, grad = (vectors.from_params(given[name]) for name in ("params", "grad"))
+    resolution = (
+        RESOLUTION
+        * eps(value)
+        * jnp.maximum(size, sensitivity(x, grad, has_stalled).astype(size.dtype))
+    )
+    tolerance = Tolerance(select(has_stalled, NOISE * size, 0), has_stalled, resolution)
+    result, new = searched(objective, tolerance=tolerance, **given)
+    return vectors.displacement(result.step_size, given["direction"]), new
+
+
+def sensitivity(x: Vector, grad: Vector, is_needed: Array) -> Array:
+    """Σ|grad·x|, or 0. Rounding the parameters changes the value by eps times this."""
+    x, grad = jax.lax.stop_gradient((x, grad))
+    zero = jnp.zeros_like(is_needed, vectors.dtype(x))
+
+    def total() -> Array:
+        return vectors.inner(
+            jax.tree.map(jnp.abs, x), jax.tree.map(jnp.abs, grad), zero
+        )
+
+    return batching.where_any(is_needed, total, zero)
+
+
+def searched(
     objective: Objective,
     *,
     direction: PyTree,
@@ -105,10 +153,11 @@ def search_update(
     value: Array,
     grad: PyTree,
     search: Search,
+    tolerance: Tolerance,
     initial_step: rules.Rule | ArrayLike,
     differentiate: bool,
-) -> tuple[PyTree, ScaleByLineSearchState]:
-    """One update, from arguments that have been checked."""
+) -> tuple[LineSearchResult, ScaleByLineSearchState]:
+    """One search and the state after it, from arguments that have been checked."""
     value = value.astype(scalar_dtype(value))
     grad = jax.tree.map(jnp.conj, grad)
     slope = vectors.inner(grad, direction, like=value)
@@ -120,19 +169,22 @@ def search_update(
     )
     first = rules.first_trial(initial_step, last, slope)
 
-    line = Line(objective, params, direction, search, first, value, grad).typed()
+    line = Line(
+        objective, params, direction, tolerant(search, tolerance), first, value, grad
+    ).typed()
     result = derivatives.solve(line, trace=False, differentiate=differentiate)
 
     slope, decrease = (
         jnp.where(result.step_size == 0, 0, x)
         for x in (slope, value - result.value.astype(value.dtype))
     )
-    info = _info(line, result)
+    info = _info(line._replace(search=search), result)
     new = ScaleByLineSearchState(
         result.step_size, result.value, result.grad, info, slope, decrease
     )
-    new = jax.tree.map(lambda x, old: x.astype(jnp.result_type(old)), new, state)
-    return vectors.displacement(result.step_size, direction), new
+    return result, jax.tree.map(
+        lambda x, old: x.astype(jnp.result_type(old)), new, state
+    )
 
 
 def _info(line: Line, result: LineSearchResult) -> LineSearchInfo:

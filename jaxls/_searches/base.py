@@ -228,7 +228,8 @@ def _move_on(old: Progress, ending: Array, value: Array, next_step: Array) -> Pr
     """The progress after a trial with this ending and value."""
     was_running = old.status == Status.RUNNING
     status = jnp.where(was_running, ending, old.status)
-    is_best = was_running & ((status == Status.CONVERGED) | (value < old.best_value))
+    is_taken = (status == Status.CONVERGED) | (status == Status.CROSSED_KINK)
+    is_best = was_running & (is_taken | (value < old.best_value))
     best_step = jnp.where(is_best, old.step_size, old.best_step)
     return Progress(
         step_size=jnp.where(status == Status.RUNNING, next_step, best_step),

@@ -55,3 +55,8 @@ class Status(ExplainedCode):
         "The start, or every trial, is NaN or infinite. Check that the parameters "
         "lie in the objective's domain, and that gradient and direction are finite.",
     )
+    CROSSED_KINK = (
+        9,
+        "The step ends beyond a kink, where no step is flat enough. That suits a "
+        "quasi-Newton method. Only `update` and `minimize` take such a step.",
+    )

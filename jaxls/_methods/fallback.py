@@ -1,0 +1,124 @@
+"""A quasi-Newton method that takes over from another on an objective with kinks.
+
+Along a kink, the gradient and the Hessian say nothing of the way down. A secant update
+across it does: it learns the kink as a direction of very high curvature.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import batching, vectors
+from jaxls._core.scalars import select
+from jaxls._core.vectors import Vector
+from jaxls._methods.base import Iterate, Method, Outcome, Step
+from jaxls._methods.bfgs import BFGS
+from jaxls._methods.lbfgs import LBFGS
+
+MAX_DENSE = 100  # The most parameters for which BFGS takes over, and not L-BFGS.
+MAX_SIZE = 10_000  # Beyond this, a method's small memory is the reason to choose it.
+EVIDENCE = 2  # The kinks to cross before the change.
+
+
+class FallbackMemory(NamedTuple):
+    own: Any
+    quasi_newton: Any
+    kinks: Array
+    has_changed: Array
+
+
+def with_fallback(method: Method, x: Vector) -> Method:
+    """The method, with a fallback if it needs one and the problem is small enough."""
+    size = vectors.size(x)
+    if method._is_quasi_newton or not isinstance(size, int) or size > MAX_SIZE:
+        return method
+    return WithFallback(
+        own=method, quasi_newton=BFGS() if size <= MAX_DENSE else LBFGS()
+    )
+
+
+class WithFallback(Method):
+    """The `own` method, until its searches have crossed kinks."""
+
+    own: Method
+    quasi_newton: Method
+
+    @property
+    def _name(self) -> str:  # type: ignore[override]
+        return self.own._name
+
+    @property
+    def _patience(self) -> int:  # type: ignore[override]
+        return self.own._patience
+
+    @property
+    def _uses_hessian(self) -> bool:
+        return self.own._uses_hessian
+
+    def _init(self, x: Vector) -> FallbackMemory:
+        counts = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        return FallbackMemory(self.own._init(x), self.quasi_newton._init(x), *counts)
+
+    def _restart(self, memory: FallbackMemory, metric: Vector) -> FallbackMemory:
+        return memory._replace(
+            own=self.own._restart(memory.own, metric),
+            quasi_newton=self.quasi_newton._restart(memory.quasi_newton, metric),
+            has_changed=memory.kinks >= EVIDENCE,
+        )
+
+    def _direction(
+        self, memory: FallbackMemory, iterate: Iterate
+    ) -> tuple[Vector, FallbackMemory]:
+        zeros = vectors.zeros_like(iterate.x)
+        direction, own = batching.where_any(
+            ~memory.has_changed,
+            lambda: self.own._direction(memory.own, iterate),
+            (zeros, memory.own),
+        )
+        direction, quasi_newton = batching.where_any(
+            memory.has_changed,
+            lambda: self.quasi_newton._direction(memory.quasi_newton, iterate),
+            (direction, memory.quasi_newton),
+        )
+        return direction, memory._replace(own=own, quasi_newton=quasi_newton)
+
+    def _at_new_gradient(self, memory: FallbackMemory, grad: Vector) -> FallbackMemory:
+        return memory._replace(
+            quasi_newton=self.quasi_newton._at_new_gradient(memory.quasi_newton, grad)
+        )
+
+    def _first_trial(self, memory: FallbackMemory) -> Array | float:
+        trial = self.own._first_trial(memory.own)
+        return (
+            trial if isinstance(trial, float) else select(memory.has_changed, 1, trial)
+        )
+
+    def _update(
+        self, memory: FallbackMemory, step: Step, outcome: Outcome
+    ) -> FallbackMemory:
+        return memory._replace(
+            own=self.own._update(memory.own, step, outcome),
+            quasi_newton=batching.where_any(
+                memory.has_changed,
+                lambda: self.quasi_newton._update(memory.quasi_newton, step, outcome),
+                memory.quasi_newton,
+            ),
+            kinks=memory.kinks + outcome.crossed_kink.astype(jnp.int32),
+        )
+
+    def _needs_restart(self, memory: FallbackMemory) -> Array:
+        return (memory.kinks >= EVIDENCE) & ~memory.has_changed
+
+    def _takes_any_decrease(self, memory: FallbackMemory) -> Array | None:
+        takes = self.own._takes_any_decrease(memory.own)
+        return None if takes is None else takes & ~memory.has_changed
+
+    def _num_products(self, memory: FallbackMemory) -> Array | None:
+        return self.own._num_products(memory.own)
+
+    def _preconditioner(
+        self, memory: FallbackMemory
+    ) -> Callable[[Vector], Vector] | None:
+        return self.own._preconditioner(memory.own)

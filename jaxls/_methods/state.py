@@ -1,0 +1,146 @@
+"""What all methods share: the state around their memory, and when they restart."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import batching, vectors
+from jaxls._core.fusion import together
+from jaxls._core.scalars import eps, scalar_dtype, select
+from jaxls._core.vectors import Vector
+from jaxls._methods import restart
+from jaxls._methods.base import Iterate, Method, Outcome, Step
+from jaxls._searches.status import Status
+from jaxls._searches.tolerant import RESOLUTION, Tolerance
+
+STRETCH = 2.0  # How the first trial grows while the objective does not curve upwards.
+RECOVERY = 10  # After this many good steps in a row, earlier stalls are forgotten.
+
+
+class MethodState(NamedTuple):
+    """What a run has learnt. Users checkpoint it, so its fields never change."""
+
+    memory: Any  # The method's own.
+    age: Array  # The curved steps since the last restart.
+    fall: Array  # −t·φ′(0) of the last of them; 0 while unknown.
+    stretch: Array  # Lengthens the direction after steps that were not curved.
+    gained: Array  # The decrease since the start.
+    stalls: Array  # The restarts since the method last ran well.
+    is_noisy: Array  # Whether a search has ever failed on noise or on a kink.
+
+
+def init(method: Method, x: Vector) -> MethodState:
+    """The state before the first step."""
+    dtype = vectors.dtype(x)
+    return MethodState(
+        memory=method._init(x),
+        age=jnp.zeros((), jnp.int32),
+        fall=jnp.zeros((), dtype),
+        stretch=jnp.ones((), dtype),
+        gained=jnp.zeros((), dtype),
+        stalls=jnp.zeros((), jnp.int32),
+        is_noisy=jnp.zeros((), bool),
+    )
+
+
+def restarts(method: Method, state: MethodState) -> Array:
+    """Whether the next direction is steepest descent."""
+    return (state.age == 0) & ((state.stalls > 0) | (not method._knows_scale))
+
+
+def direction(
+    method: Method, state: MethodState, iterate: Iterate, *, scaled: bool
+) -> tuple[Vector, MethodState]:
+    """The next direction; if `scaled`, with the length of the best first trial."""
+
+    def sized(direction: Vector, trial: Array | float) -> Vector:
+        direction = vectors.masked(direction, iterate.free)
+        return vectors.scale(state.stretch * trial, direction) if scaled else direction
+
+    def steepest_descent() -> tuple[Vector, Any]:
+        steepest, trial, metric = restart.steepest_descent(
+            iterate, state.stalls, state.fall
+        )
+        return sized(steepest, trial), method._restart(memory, metric)
+
+    own, memory = method._direction(state.memory, iterate)
+    own = sized(own, method._first_trial(memory))
+    chosen, memory = batching.where_any(
+        restarts(method, state), steepest_descent, (own, memory)
+    )
+    return chosen, state._replace(memory=memory)
+
+
+def update(
+    method: Method, state: MethodState, step: Step, status: Array
+) -> MethodState:
+    """The state after a search has ended with this status; the same if `RUNNING`."""
+    crossed_kink = status == Status.CROSSED_KINK
+    succeeded = (status == Status.CONVERGED) | crossed_kink
+    is_curved = step.curvature() > 0
+    outcome = Outcome(
+        succeeded, succeeded & is_curved, crossed_kink & state.is_noisy, state.age
+    )
+    memory = method._update(state.memory, step, outcome)
+
+    failed = ~succeeded | method._needs_restart(memory)
+    age = select(failed, 0, state.age + is_curved.astype(jnp.int32))
+    # Steepest descent that runs into `max_step` needs a longer step, and no other
+    # units.
+    is_held_back = (status == Status.AT_MAX_STEP) & (step.end.step > 0)
+    stalled = failed & ~(is_held_back & (state.age == 0))
+    is_rough = ~succeeded & ~is_held_back & (status < Status.NOT_DESCENT)
+
+    dtype = state.fall.dtype
+    length, slope = step.end.step.astype(dtype), step.start.slope.astype(dtype)
+    decrease = select(length > 0, step.start.value - step.end.value, 0).astype(dtype)
+    stretch = jnp.clip(STRETCH * length * state.stretch, 1, jnp.finfo(dtype).max)
+    new = MethodState(
+        memory=None,
+        age=age,
+        fall=select(is_curved, -length * slope, state.fall),
+        stretch=select(is_curved | stalled, 1, stretch),
+        gained=state.gained + decrease,
+        stalls=select(age > RECOVERY, 0, state.stalls + stalled.astype(jnp.int32)),
+        is_noisy=state.is_noisy | is_rough,
+    )
+    new = select(status == Status.RUNNING, state._replace(memory=None), new)
+    return together(new)._replace(memory=memory)
+
+
+def restarted(state: MethodState, is_wanted: Array, stalls: Array) -> MethodState:
+    """The state, made to restart as it would after so many stalls."""
+    return state._replace(
+        age=select(is_wanted, 0, state.age),
+        stalls=select(is_wanted, stalls, state.stalls),
+    )
+
+
+def renewed(state: MethodState) -> MethodState:
+    """The state for a new objective. It keeps only the memory and its age."""
+    blank = jax.tree.map(jnp.zeros_like, state._replace(memory=None))
+    return blank._replace(memory=state.memory, age=state.age, stretch=blank.stretch + 1)
+
+
+def tolerance(
+    method: Method, state: MethodState, value: Array, sensitivity: Array
+) -> Tolerance:
+    """What a search from `value` may accept, once one has failed.
+
+    Cancellation makes many objectives far noisier than their last digit, so half their
+    digits may be noise. That allowance stays below what the run has gained, and so
+    cannot lead above the start. `sensitivity` is Σ|grad·x|.
+    """
+    value = value.astype(scalar_dtype(value))
+    size = jnp.abs(value)
+    noise = jnp.minimum(eps(value) ** 0.5 * size, state.gained.astype(value.dtype))
+    return Tolerance(
+        noise=select(state.is_noisy, noise, 0),
+        crosses_kinks=state.is_noisy,
+        resolution=RESOLUTION
+        * eps(value)
+        * jnp.maximum(size, sensitivity.astype(size.dtype)),
+        takes_any_decrease=method._takes_any_decrease(state.memory),
+    )

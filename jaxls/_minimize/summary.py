@@ -1,0 +1,39 @@
+"""Turns the state of a run into its result."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxls._core import padding
+from jaxls._methods.base import Method
+from jaxls._methods.box import Box
+from jaxls._minimize.result import DetailedResult, MinimizeResult, MinimizeStatus
+from jaxls._minimize.state import MinimizerState, internals
+
+
+def summarize(state: MinimizerState, method: Method, box: Box | None) -> MinimizeResult:
+    """The result, whose history is in order but not yet `padded`."""
+    params, _, grad, _, status, num_steps, num_evals, _ = state
+    history, memory = internals(state).history, internals(state).method.memory
+    if history is not None:
+        oldest = jnp.maximum(num_steps + 1 - len(history.value), 0)
+        history = jax.tree.map(lambda column: jnp.roll(column, -oldest), history)
+    success = status == MinimizeStatus.CONVERGED
+    fields: Any = (*state[:5], success, num_steps, num_evals, history)
+    products = method._num_products(memory)
+    if box is None and products is None:
+        return MinimizeResult(*fields)
+    active = projected = None
+    if box is not None:
+        active, held = box.active(params), box.held(params, grad)
+        projected = jax.tree.map(lambda side, g: jnp.where(side == 0, g, 0), held, grad)
+    fields = (*fields, active, projected, products)
+    return DetailedResult(*fields)
+
+
+def padded(result: MinimizeResult) -> MinimizeResult:
+    """The result, with NaN in the rows of its history that no step has filled."""
+    if result.history is None:
+        return result
+    return result._replace(history=padding.padded(result.history, result.num_steps + 1))

@@ -1,0 +1,143 @@
+"""A Wolfe search, made to get past the noise and the kinks that have stalled a run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxls._core.codes import first_that_holds
+from jaxls._core.scalars import divide, eps, select
+from jaxls._searches import conditions
+from jaxls._searches.base import BaseSearch
+from jaxls._searches.interpolation import between
+from jaxls._searches.point import Point
+from jaxls._searches.protocol import Search
+from jaxls._searches.status import Status
+
+STEADY = 0.9  # A shorter trial that keeps this share of a positive slope shows a kink.
+RESOLUTION = 8.0  # The rounding errors, in eps, that a value may collect.
+
+
+class Tolerance(NamedTuple):
+    """What a search may accept beyond its own condition."""
+
+    noise: ArrayLike  # The change in value that may be noise.
+    crosses_kinks: ArrayLike  # Whether the weak Wolfe conditions suffice.
+    resolution: ArrayLike  # The change in value from rounding the parameters.
+    takes_any_decrease: ArrayLike | None = None  # As a trust region does.
+
+
+class Memory(NamedTuple):
+    inner: Any
+    rising_slope: Array  # Of the last trial that had a positive one; at first infinite.
+    longest: Array
+    has_rounded: Array  # Whether a trial was too short to change the parameters.
+
+
+class Tolerant(BaseSearch):
+    """The `inner` search, with three more rules.
+
+    Noise. A convex line that still falls at a trial is lower there than at its start.
+    If its values disagree by no more than the noise, only its slopes count.
+
+    Kinks. No step may be flat enough, and closing in on a kink would teach a
+    quasi-Newton method nothing. So it accepts a lower trial beyond the kink (Lewis and
+    Overton, Mathematical Programming 141, 2013). From a start on a kink it takes the
+    shortest step across, whose rise is lost to rounding.
+
+    Rounding. It gives up once its trials are too short to change anything.
+    """
+
+    inner: Any
+    tolerance: Tolerance
+
+    def __post_init__(self) -> None:
+        """The inner search has been checked."""
+
+    def begin(self, start: Point) -> Memory:
+        never = jnp.full_like(start.slope, jnp.inf)
+        return Memory(self.inner.begin(start), never, start.step, jnp.array(False))
+
+    def advance(
+        self, memory: Memory, start: Point, trial: Point
+    ) -> tuple[Array, Array, Memory]:
+        noise, crosses_kinks, resolution, takes_any_decrease = self.tolerance
+        rise = trial.value - start.value
+        change = jnp.maximum(jnp.abs(rise), -trial.step * start.slope)
+        is_noise = (trial.slope <= 0) & (change < noise)
+        seen = trial._replace(value=select(is_noise, start.value, trial.value))
+        own, proposal, inner = self.inner.advance(memory.inner, start, seen)
+
+        c1, rises = self.inner.c1, trial.slope > 0
+        is_void = (rise == 0) & (trial.slope == start.slope)
+        may_cross = rises & (crosses_kinks != 0)
+        is_kink = may_cross & (trial.slope >= STEADY * memory.rising_slope)
+        is_lower = conditions.armijo(start, trial, c1) & (rise < 0)
+        is_level = rise <= select(memory.has_rounded, resolution, jnp.zeros_like(rise))
+        has_crossed = may_cross & is_lower | is_kink & is_level
+        suffices = own == Status.CONVERGED
+        if takes_any_decrease is not None:
+            decreased = conditions.armijo(start, seen, c1, noise=self.noise)
+            suffices |= (takes_any_decrease != 0) & decreased & ~is_void
+
+        has_failed = is_void & (trial.step < memory.longest) & (crosses_kinks == 0)
+        has_failed |= (
+            is_void & (trial.step < memory.longest) & (memory.rising_slope == jnp.inf)
+        )
+        status = first_that_holds(
+            {
+                Status.CONVERGED: suffices,
+                Status.CROSSED_KINK: has_crossed,
+                Status.ROUNDING: has_failed,
+            }
+        )
+        aims_across = (
+            is_kink & ~memory.has_rounded & (rise > 0) & (own == Status.RUNNING)
+        )
+        across = _just_across(start, trial)
+        proposal = select(aims_across & (across < proposal), across, proposal)
+        new = Memory(
+            inner,
+            select(rises, trial.slope, memory.rising_slope),
+            jnp.maximum(memory.longest, trial.step),
+            memory.has_rounded | (trial.slope < 0),
+        )
+        return select(status == Status.RUNNING, own, status), proposal, new
+
+
+def _just_across(start: Point, trial: Point) -> Array:
+    """A step between the kink and the return to the start's value, by two tangents."""
+    level = trial.step - divide(trial.value - start.value, trial.slope)
+    kink = level * divide(trial.slope, trial.slope - start.slope)
+    unseen = divide(eps(start.value) / 8 * jnp.abs(start.value), trial.slope)
+    return jnp.maximum(
+        between(kink, level), jnp.maximum(unseen, eps(level) * trial.step / 8)
+    )
+
+
+def tolerant(search: Search, tolerance: Tolerance) -> Search:
+    """The search with that tolerance, if it is one of the Wolfe searches."""
+    is_wolfe = hasattr(search, "c1") and hasattr(search, "c2")
+    if not (is_wolfe and isinstance(search, BaseSearch) and search.needs_slope):
+        return search
+    if (
+        type(search).step is not BaseSearch.step
+        or type(search).init is not BaseSearch.init
+    ):
+        return search
+    is_on = jnp.asarray(search.noise) > 0
+    noise, resolution = (
+        jnp.where(is_on, x, 0) for x in (tolerance.noise, tolerance.resolution)
+    )
+    return Tolerant(
+        inner=search,
+        tolerance=jax.lax.stop_gradient(
+            tolerance._replace(noise=noise, resolution=resolution)
+        ),
+        min_step=search.min_step,
+        max_step=search.max_step,
+        max_evals=search.max_evals,
+        noise=search.noise,
+    )
