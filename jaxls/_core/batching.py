@@ -24,6 +24,17 @@ def _any_lane_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_lane(jnp.any(flags)), False
 
 
+@jax.custom_batching.custom_vmap
+def _given_any(flag: Array) -> Array:
+    """The flag, where `any_lane` is known to hold. Without `vmap` it is a constant."""
+    return jnp.ones_like(flag)
+
+
+@_given_any.def_vmap
+def _given_any_vmap(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return flags, True
+
+
 def anywhere(flag: Array) -> Array:
     """`any_lane`, also over the devices of a `shard_map`.
 
@@ -60,7 +71,8 @@ def where_any(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     def branch() -> list[Any]:
         new = jax.tree.leaves(compute())
         changed[:] = [i for i, leaf in enumerate(new) if leaf is not old[i]]
-        return [select(flag, new[i], old[i]) for i in changed]
+        is_set = _given_any(flag)
+        return [select(is_set, new[i], old[i]) for i in changed]
 
     def skip() -> list[Any]:
         return vary([old[i] for i in changed], varying_axes(flag))

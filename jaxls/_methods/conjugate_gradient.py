@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxls._core import settings, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, dot
+from jaxls._methods import diagonal
 from jaxls._methods.base import DEFAULT_SEARCH, Iterate, Method, Outcome, Step
 
 FORMULAS = ("polak-ribiere", "fletcher-reeves", "hager-zhang")
@@ -24,6 +25,7 @@ class CGMemory(NamedTuple):
     first_trial: Array
     inverse_curvature: Array  # Along the last step that had any.
     units: Vector
+    estimate: Vector  # Of their squares.
 
 
 class ConjugateGradient(Method):
@@ -36,7 +38,8 @@ class ConjugateGradient(Method):
     - `"hager-zhang"`: (y − 2·d_last·|y|² / d_last·y)·g / d_last·y.
 
     It restarts from −g where d is hardly downhill, and where successive gradients are
-    far from orthogonal. Its search is `MoreThuente` with c2 = 0.1.
+    far from orthogonal. Parameters that prove to be in different units are rescaled. Its
+    search is `MoreThuente` with c2 = 0.1.
 
     Nocedal and Wright, "Numerical Optimization", 2006, section 5.2. Hager and Zhang,
     SIAM Journal on Optimization 16(1), 2005.
@@ -59,10 +62,12 @@ class ConjugateGradient(Method):
 
     def _init(self, x: Vector) -> CGMemory:
         ones = jax.tree.map(jnp.ones_like, x)
-        return CGMemory(vectors.zeros_like(x), vectors.zero(x), vectors.zero(x), ones)
+        return CGMemory(
+            vectors.zeros_like(x), vectors.zero(x), vectors.zero(x), ones, ones
+        )
 
     def _restart(self, memory: CGMemory, metric: Vector) -> CGMemory:
-        return memory._replace(units=jax.tree.map(jnp.sqrt, metric))
+        return memory._replace(units=jax.tree.map(jnp.sqrt, metric), estimate=metric)
 
     def _direction(self, memory: CGMemory, iterate: Iterate) -> tuple[Vector, CGMemory]:
         # New data or a new active set may have turned the direction uphill.
@@ -91,11 +96,16 @@ class ConjugateGradient(Method):
 
         s = jax.tree.map(jnp.divide, step.direction, memory.units)
         inverse = divide(dot(s, s), step.curvature())
+        inverse = select(outcome.is_curved, inverse, memory.inverse_curvature)
+        metric = vectors.multiply(memory.units, memory.units)
+        _, estimate, is_new = diagonal.adapted(metric, memory.estimate, step, outcome)
+        # In new units a direction of zero is not downhill, so it restarts.
+        d = select(is_new, vectors.zeros_like(d), d)
         return memory._replace(
             direction=select(outcome.succeeded, d, memory.direction),
-            inverse_curvature=select(
-                outcome.is_curved, inverse, memory.inverse_curvature
-            ),
+            inverse_curvature=select(is_new, 1, inverse),
+            units=select(is_new, jax.tree.map(jnp.sqrt, estimate), memory.units),
+            estimate=estimate,
         )
 
     def _beta(self, g: Vector, y: Vector, last_g: Vector, last_d: Vector) -> Array:

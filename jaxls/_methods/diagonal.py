@@ -1,15 +1,17 @@
-"""A diagonal estimate of the inverse Hessian, on which L-BFGS builds."""
+"""A diagonal estimate of the inverse Hessian, which shows the parameters' units."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import vectors
-from jaxls._core.scalars import divide
+from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
+from jaxls._methods.base import Outcome, Step
 
 PRIOR_STEPS = 5.0  # The old diagonal weighs at least as much as this many steps.
 DISTRUST = 2.0  # And this much for each parameter, if the step's signs refute it.
+MAX_SPREAD = 30.0  # The range of ratios to which a metric may differ from the estimate.
 
 
 def updated(diagonal: Vector, s: Vector, y: Vector, sy: Array) -> Vector:
@@ -41,3 +43,24 @@ def updated(diagonal: Vector, s: Vector, y: Vector, sy: Array) -> Vector:
         return per_y * d * jnp.sqrt((prior + s_share) / (prior + y_share))
 
     return jax.tree.map(entry, diagonal, s, y)
+
+
+def adapted(
+    metric: Vector, estimate: Vector, step: Step, outcome: Outcome
+) -> tuple[Vector, Vector, Array]:
+    """The metric and the estimate after a step, and whether the one became the other.
+
+    It is for the methods that need a steady metric. Unless the parameters differ in
+    their units, it never changes.
+    """
+    secant = step.secant()
+    estimate = select(
+        outcome.is_curved, updated(estimate, secant.s, secant.y, secant.sy), estimate
+    )
+    ratios = [
+        jax.tree.map(jnp.divide, *pair)
+        for pair in ((estimate, metric), (metric, estimate))
+    ]
+    (above, below), _ = vectors.reductions(ratios)
+    is_off = outcome.is_curved & (above * below > MAX_SPREAD)
+    return select(is_off, estimate, metric), estimate, is_off

@@ -12,7 +12,7 @@ from jaxls._core.scalars import divide, eps, select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import scaling, trust_region
 from jaxls._linalg.trust_region import Solution
-from jaxls._methods import inexact
+from jaxls._methods import diagonal, inexact
 from jaxls._methods.base import Iterate, Outcome, Step
 
 MAX_EXACT = 200  # The most parameters for which the model is a matrix.
@@ -59,9 +59,10 @@ def _radius(radius: Array, grad: Vector) -> Array:
 def _exact(
     matrix: Array, scales: Array, iterate: Iterate, radius: Array
 ) -> tuple[Solution, Array, Array]:
+    """The step for a matrix that is scaled as the parameters times `scales` are."""
     grad = vectors.ravel(iterate.grad) / scales
     radius = _radius(radius, grad)
-    found = trust_region.exact(matrix / scales[:, None] / scales[None, :], grad, radius)
+    found = trust_region.exact(matrix, grad, radius)
     step = vectors.unravel(found.step / scales, iterate.x)
     return found._replace(step=step), radius, vectors.norm(found.step)
 
@@ -84,6 +85,7 @@ class DenseHessian(Model):
     ) -> tuple[Solution, Array, Array, Array]:
         matrix = scaling.matrix_of(inexact.free_hessian(iterate), iterate.x)
         scales = jnp.maximum(scaling.row_scales(matrix), FORGETTING * memory)
+        matrix = matrix / scales[:, None] / scales[None, :]
         found, radius, length = _exact(matrix, scales, iterate, radius)
         return (
             found._replace(num_products=jnp.int32(len(matrix))),
@@ -111,7 +113,7 @@ class HessianProducts(Model):
 
 
 class Linear(Model):
-    """Its memory is each parameter's unit, scaled to the first step's curvature."""
+    """Its memory is each parameter's unit, as the steps show it."""
 
     def init(self, x: Vector) -> Vector:
         return jax.tree.map(jnp.ones_like, x)
@@ -129,7 +131,9 @@ class Linear(Model):
         return *_unscaled(found, memory, radius), memory
 
     def update(self, memory: Vector, step: Step, outcome: Outcome) -> Vector:
-        return _fitted(memory, step, outcome.is_curved & (outcome.age == 0))
+        secant, old = step.secant(), vectors.multiply(memory, memory)
+        new = diagonal.updated(old, secant.s, secant.y, secant.sy)
+        return select(outcome.is_curved, jax.tree.map(jnp.sqrt, new), memory)
 
 
 def _fitted(units: Vector, step: Step, is_wanted: Array) -> Vector:
@@ -181,14 +185,12 @@ class DenseSR1(Model):
     def solve(
         self, memory: DenseMemory, iterate: Iterate, radius: Array
     ) -> tuple[Solution, Array, Array, DenseMemory]:
-        grad = vectors.ravel(vectors.multiply(memory.units, iterate.grad))
-        radius = _radius(radius, grad)
-        found = trust_region.exact(memory.matrix, grad, radius)
-        found = found._replace(step=vectors.unravel(found.step, iterate.x))
-        return *_unscaled(found, memory.units, radius), memory
+        units, scales = vectors.ravel(memory.units), scaling.row_scales(memory.matrix)
+        matrix = memory.matrix / scales[:, None] / scales[None, :]
+        return *_exact(matrix, scales / units, iterate, radius), memory
 
     def update(self, memory: DenseMemory, step: Step, outcome: Outcome) -> DenseMemory:
-        units = Linear().update(memory.units, step, outcome)
+        units = _fitted(memory.units, step, outcome.is_curved & (outcome.age == 0))
         s, y = map(vectors.ravel, _scaled_pair(step, units))
         is_due = outcome._replace(succeeded=outcome.succeeded & (outcome.age > 0))
         u, weight = _rank_one(s, y, vectors.dots(memory.matrix, s), is_due)

@@ -113,7 +113,7 @@ def _gain(step: Step, status: Array, age: Array, ratio: Array) -> Array:
     # Twice the depth of the parabola along the line.
     flattening = 1 - divide(end.slope, start.slope)
     depth = select(
-        flattening > 0, divide(-end.step * start.slope, flattening) * ratio**2, jnp.inf
+        flattening > 0, divide(-end.step * start.slope, flattening) * ratio, jnp.inf
     )
     # A failure proves little unless the direction was steepest descent.
     failure = jnp.maximum(

@@ -24,11 +24,12 @@ class Evidence(NamedTuple):
     length: Array  # The length of that series.
     rises: Array  # Whether φ is proven to rise from 0, where its slope says it falls.
     hit_wall: Array  # Whether a trial was not finite.
+    has_turned: Array  # Whether a finite one was higher than the start, or sloped up.
 
 
 def init(zero: Array) -> Evidence:
     no = jnp.zeros((), bool)
-    return Evidence(zero, zero, jnp.zeros((), jnp.int32), no, no)
+    return Evidence(zero, zero, jnp.zeros((), jnp.int32), no, no, no)
 
 
 def update(old: Evidence, start: Point, trial: Point, is_finite: Array) -> Evidence:
@@ -51,4 +52,5 @@ def update(old: Evidence, start: Point, trial: Point, is_finite: Array) -> Evide
         length=length,
         rises=old.rises | is_proof,
         hit_wall=old.hit_wall | ~is_finite,
+        has_turned=old.has_turned | is_finite & ((rise > 0) | (trial.slope > 0)),
     )

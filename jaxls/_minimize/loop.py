@@ -218,7 +218,7 @@ def _update(
     converging = old.convergence._replace(measures=measures)
     evidence, patience = run.line.evidence, problem.method._patience
     ending, is_idle = termination.update(
-        old.termination, value, measures.norm, status, evidence, patience
+        old.termination, step, measures, status, evidence, patience
     )
     method = method_state.restarted(learnt, is_idle, learnt.stalls + 1)
     if options.is_relative:

@@ -10,12 +10,16 @@ from jaxls._core.scalars import eps, select
 from jaxls._minimize.diagnosis import Evidence
 from jaxls._minimize.result import MinimizeStatus
 from jaxls._searches.status import Status
+from jaxls._searches.tolerant import RESOLUTION
+from jaxls._methods.base import Step
+from jaxls._minimize.convergence import Measures
 
 DEPTH = 1e20  # A value below −DEPTH·max(1, |f(x0)|) shows that there is no minimum.
 OVERFLOW_SHARE = 1e-8  # This share of that depth shows it too, if the fall ends in NaN.
 MAX_WALLS = 4  # Searches in a row that fail at the edge of the objective's domain.
 MAX_FAILURES = 5  # Restarts that bring no clear progress.
 RETRY_STEPS = 8  # The idle steps that a restart gets, once patience has run out.
+TINY_WEIGHT = 10  # A step in the last digits of the parameters counts as so many.
 
 
 class Termination(NamedTuple):
@@ -40,8 +44,8 @@ def init(zero: Array) -> Termination:
 
 def update(
     old: Termination,
-    value: Array,
-    norm: Array,
+    step: Step,
+    measures: Measures,
     status: Array,
     evidence: Evidence,
     patience: int,
@@ -51,13 +55,21 @@ def update(
     Only clear progress wipes out failures, and there can be only so much of it. So no
     run goes round in circles.
     """
+    value, norm = step.end.value, measures.norm
     has_ended, is_first = status != Status.RUNNING, old.lowest == jnp.inf
     succeeded = (status == Status.CONVERGED) | (status == Status.CROSSED_KINK)
     deepest = float(jnp.finfo(value.dtype).max) / 16
     floor = -jnp.minimum(DEPTH * jnp.maximum(1, jnp.abs(value)), deepest)
 
     is_record = (value < old.lowest) | (norm < old.flattest)
-    idle_steps = select(is_record, 0, old.idle_steps + has_ended.astype(jnp.int32))
+    is_tiny = (
+        -step.end.step * step.start.slope
+        < RESOLUTION * eps(value) * measures.sensitivity
+    )
+    idle_steps = old.idle_steps + select(
+        has_ended, select(is_tiny & succeeded, TINY_WEIGHT, jnp.int32(1)), 0
+    )
+    idle_steps = select(is_record, 0, idle_steps)
     is_idle = idle_steps >= patience
     is_clear = (value + eps(value) ** 0.5 * jnp.abs(value) < old.mark[0]) | (
         norm < old.mark[1] / 2
@@ -66,7 +78,9 @@ def update(
     failed = (
         has_ended & ~succeeded & ~((status == Status.AT_MAX_STEP) & is_record) | is_idle
     )
-    walls = select(evidence.hit_wall & ~succeeded, old.walls + 1, 0)
+    walls = select(
+        evidence.hit_wall & ~evidence.has_turned & ~succeeded, old.walls + 1, 0
+    )
     new = Termination(
         floor=select(is_first, floor, old.floor),
         lowest=jnp.minimum(value, old.lowest),
@@ -89,7 +103,7 @@ def is_stuck(state: Termination) -> Array:
 def endings(state: Termination) -> dict[ExplainedCode, Array]:
     """The failures, each with the condition for it."""
     stuck = is_stuck(state)
-    at_wall = stuck & (state.walls > 1)
+    at_wall = stuck & (state.walls > 0)
     # In float32, the squares in an objective may overflow on the way down.
     overflows = at_wall & (state.lowest < OVERFLOW_SHARE * state.floor)
     return {

@@ -33,7 +33,8 @@ class Memory(NamedTuple):
     inner: Any
     rising_slope: Array  # Of the last trial that had a positive one; at first infinite.
     longest: Array
-    has_rounded: Array  # Whether a trial was too short to change the parameters.
+    has_fallen: Array  # Whether a trial had a negative slope.
+    was_in_vain: Array  # Whether one was too short to change anything.
 
 
 class Tolerant(BaseSearch):
@@ -57,8 +58,8 @@ class Tolerant(BaseSearch):
         """The inner search has been checked."""
 
     def begin(self, start: Point) -> Memory:
-        never = jnp.full_like(start.slope, jnp.inf)
-        return Memory(self.inner.begin(start), never, start.step, jnp.array(False))
+        never, no = jnp.full_like(start.slope, jnp.inf), jnp.array(False)
+        return Memory(self.inner.begin(start), never, start.step, no, no)
 
     def advance(
         self, memory: Memory, start: Point, trial: Point
@@ -75,17 +76,17 @@ class Tolerant(BaseSearch):
         may_cross = rises & (crosses_kinks != 0)
         is_kink = may_cross & (trial.slope >= STEADY * memory.rising_slope)
         is_lower = conditions.armijo(start, trial, c1) & (rise < 0)
-        is_level = rise <= select(memory.has_rounded, resolution, jnp.zeros_like(rise))
+        is_level = rise <= select(memory.has_fallen, resolution, jnp.zeros_like(rise))
         has_crossed = may_cross & is_lower | is_kink & is_level
         suffices = own == Status.CONVERGED
         if takes_any_decrease is not None:
             decreased = conditions.armijo(start, seen, c1, noise=self.noise)
             suffices |= (takes_any_decrease != 0) & decreased & ~is_void
 
-        has_failed = is_void & (trial.step < memory.longest) & (crosses_kinks == 0)
-        has_failed |= (
-            is_void & (trial.step < memory.longest) & (memory.rising_slope == jnp.inf)
-        )
+        # Next to a kink, one trial that is too short may precede the step across.
+        is_in_vain = is_void & (trial.step < memory.longest)
+        may_retry = (crosses_kinks != 0) & (memory.rising_slope < jnp.inf)
+        has_failed = is_in_vain & (memory.was_in_vain | ~may_retry)
         status = first_that_holds(
             {
                 Status.CONVERGED: suffices,
@@ -94,7 +95,7 @@ class Tolerant(BaseSearch):
             }
         )
         aims_across = (
-            is_kink & ~memory.has_rounded & (rise > 0) & (own == Status.RUNNING)
+            is_kink & ~memory.has_fallen & (rise > 0) & (own == Status.RUNNING)
         )
         across = _just_across(start, trial)
         proposal = select(aims_across & (across < proposal), across, proposal)
@@ -102,7 +103,8 @@ class Tolerant(BaseSearch):
             inner,
             select(rises, trial.slope, memory.rising_slope),
             jnp.maximum(memory.longest, trial.step),
-            memory.has_rounded | (trial.slope < 0),
+            memory.has_fallen | (trial.slope < 0),
+            memory.was_in_vain | is_in_vain,
         )
         return select(status == Status.RUNNING, own, status), proposal, new
 

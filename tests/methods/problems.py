@@ -8,7 +8,16 @@ import pytest
 
 import jaxls
 
-NAMES = ["steepest", "cg", "bfgs", "lbfgs", "newton"]
+NAMES = [
+    "steepest",
+    "cg",
+    "bfgs",
+    "ssbroyden",
+    "lbfgs",
+    "newton",
+    "newton-cg",
+    "trust-region",
+]
 every_method = pytest.mark.parametrize("method", NAMES)
 
 
@@ -39,7 +48,7 @@ OBJECTIVES = {
     "flat quartic": lambda x: jnp.sum(x**4 / 4 - x),
     "cusp": lambda x: jnp.abs(x[0]) ** 1.5 - 1.5 * x[0] + (x[1] - 1) ** 2,
     "kink": lambda x: 1 + jnp.sum(jnp.abs(x - 0.1)),
-    "stiff": lambda x: 1e9 * ((x[0] - jnp.cos(x[1])) ** 2 + jnp.sum((x - 0.3) ** 2)),
+    "stiff": lambda x: 1e13 * ((x[0] - jnp.cos(x[1])) ** 2 + jnp.sum((x - 0.3) ** 2)),
     "plane": lambda x: -jnp.sum(x),
     "dome": lambda x: -jnp.sum(x**2),
     "cliff": lambda x: -jnp.sum(jnp.exp(x)),
@@ -63,12 +72,11 @@ def index_of(name):
 
 @functools.cache
 def _solver(method):
-    def run(x0, index, gtol):
-        return jaxls.minimize(objective, x0, method, args=(index,), gtol=gtol)
+    def run(x0, index):
+        return jaxls.minimize(objective, x0, method, args=(index,))
 
     return jax.jit(run)
 
 
-def solve(name, x0, method, dtype="float64", gtol=None):
-    gtol = {"float32": 1e-4, "float64": 1e-6}[dtype] if gtol is None else gtol
-    return _solver(method)(jnp.array(x0, dtype), index_of(name), gtol)
+def solve(name, x0, method, dtype="float64"):
+    return _solver(method)(jnp.array(x0, dtype), index_of(name))

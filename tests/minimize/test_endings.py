@@ -79,9 +79,9 @@ def test_a_wrong_gradient_is_named(method, dtype):
 
 
 def test_the_limit_of_precision_is_named(method, dtype):
-    result = solve("stiff", [3, 3], method, dtype, gtol=1e-12)
+    result = solve("stiff", [3, 3], method, dtype)
     assert result.status == MinimizeStatus.PRECISION_LIMIT and result.num_evals < 400
-    exact = solve("stiff", [3, 3], "newton", gtol=1e-3)
+    exact = solve("stiff", [3, 3], "newton")
     assert_allclose(result.params, exact.params, atol=1e-5)
 
 
