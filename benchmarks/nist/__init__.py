@@ -1,0 +1,1 @@
+"""Compares solvers, at their defaults, on NIST's certified nonlinear regressions."""
