@@ -1,0 +1,1 @@
+"""Compares L-BFGS optimizers on the kinds of work that people use them for."""
