@@ -1,1 +1,1 @@
-"""Compare L-BFGS solvers on unconstrained CUTEst problems."""
+"""Compare solvers on CUTEst problems."""

@@ -1,9 +1,10 @@
-"""Compare L-BFGS solvers on unconstrained CUTEst problems.
+"""Compare solvers on CUTEst problems: unconstrained, bounded, or small.
 
-One evaluation is one value and gradient. Solved means max|grad| <= 1e-6 in float64, or
-1e-3 in float32, at an accepted iterate within 1,000 evaluations. Results are stored as
-they come, so an interrupted benchmark resumes. The report covers every solver that has
-stored results.
+One evaluation is one value and gradient; Hessians are not counted. Solved means
+max|grad| <= 1e-6 in float64, or 1e-3 in float32, at an accepted iterate within 1,000
+evaluations. With bounds, the gradient is the projected one. The small problems are the
+unconstrained ones of up to 200 variables. Results are stored as they come, so an
+interrupted benchmark resumes. The report covers every solver that has stored results.
 """
 
 import argparse
@@ -12,28 +13,29 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.arguments import add_subset
+
 from . import measure, plot, problems, report, results
-from .solvers import SOLVERS
+from .suites import SUITES, Suite
 
 
 def parse_arguments() -> argparse.Namespace:
+    first = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    first.add_argument("--suite", choices=SUITES, default="unconstrained")
+    suite = SUITES[first.parse_known_args()[0].suite]
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.cutest", description=__doc__
+        prog="python -m benchmarks.cutest", description=__doc__, parents=[first]
     )
-
-    def add_subset(flag, choices, **options):
-        parser.add_argument(
-            flag, nargs="+", choices=choices, default=list(choices), **options
-        )
-
-    add_subset("--solvers", SOLVERS, help="the solvers to run (default: all)")
-    add_subset("--precisions", problems.PRECISIONS, help="(default: both)")
-    add_subset(
+    add_subset(parser, "--solvers", suite.solvers)
+    add_subset(parser, "--precisions", suite.precisions)
+    parser.add_argument(
         "--problems",
-        problems.NAMES,
+        nargs="+",
+        default=suite.names,
         metavar="NAME",
-        help="(default: all of problems.txt)",
+        help=f"any of the suite's kind in sif2jax (default: all of {suite.listing})",
     )
+    parser.add_argument("--detail", action="store_true", help="print every run")
     parser.add_argument(
         "--rerun",
         action="store_true",
@@ -58,9 +60,11 @@ def configure_jax() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def stored_runs(precision: str, names: list[str]) -> dict[str, report.Runs]:
+def stored_runs(
+    suite: Suite, precision: str, names: list[str]
+) -> dict[str, report.Runs]:
     runs = {}
-    for solver in SOLVERS:
+    for solver in suite.solvers:
         stored = results.read(solver, precision)
         if chosen := {name: stored[name] for name in names if name in stored}:
             runs[solver] = chosen
@@ -72,18 +76,23 @@ def main() -> None:
     configure_jax()
     for precision in arguments.precisions:
         problems.export_missing(arguments.problems, precision)
+    suite = SUITES[arguments.suite]
+    sizes = {n: problems.size(n, arguments.precisions[0]) for n in arguments.problems}
+    names = [name for name, size in sizes.items() if size <= suite.max_size]
 
     jobs = [(s, p) for s in arguments.solvers for p in arguments.precisions]
     if arguments.rerun:
         for solver, precision in jobs:
-            results.forget(solver, precision, arguments.problems)
+            results.forget(solver, precision, names)
     for solver, precision in jobs:
-        measure.run_missing(solver, precision, arguments.problems)
+        measure.run_missing(solver, precision, names)
 
-    runs = {p: stored_runs(p, arguments.problems) for p in arguments.precisions}
+    runs = {p: stored_runs(suite, p, names) for p in arguments.precisions}
     for precision, by_solver in runs.items():
-        print(report.markdown(precision, by_solver), end="\n\n")
-    plot.draw_profiles(runs, arguments.plot)
+        print(report.markdown(suite, precision, by_solver), end="\n\n")
+        if arguments.detail:
+            print(report.detail(by_solver, {n: sizes[n] for n in names}), end="\n\n")
+    plot.draw_profiles(suite, runs, arguments.plot)
     print(f"Performance profile: {arguments.plot}")
 
 

@@ -21,7 +21,7 @@ def run_missing(solver: str, precision: str, names: list[str]) -> None:
     # The callback runs on a thread of XLA's, which sees the global setting only.
     jax.config.update("jax_enable_x64", precision == "float64")
     objective = CountedObjective()
-    solve = SOLVERS[solver](objective)
+    solve = SOLVERS[solver].build(objective)
     for name in (progress := tqdm(missing, desc=f"{solver}, {precision}")):
         progress.set_postfix_str(name)
         objective.start(problems.load(name, precision))
@@ -35,8 +35,9 @@ def _run(solve, objective: CountedObjective, gtol: float) -> Run:
 
     def judge(x, num_evals: int) -> Run:
         # No solver's word is taken for its gradient. This evaluation is not counted.
-        value, grad = problem.value_and_grad(np.asarray(x, problem.x0.dtype))
-        max_grad = float(np.max(np.abs(grad)))
+        x = np.asarray(x, problem.x0.dtype)
+        value, grad = problem.value_and_grad(x)
+        max_grad = problem.max_grad(x, grad)
         solved = max_grad <= gtol and bool(np.isfinite(value))
         return Run(solved, num_evals, start_value, float(value), max_grad)
 

@@ -6,24 +6,25 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .report import Runs
-from .solvers import LABELS, PEERS
+from .solvers import SOLVERS
+from .suites import Suite
 
 MAX_RATIO = 32
 
 
-def draw_profiles(runs: dict[str, dict[str, Runs]], path: Path) -> None:
+def draw_profiles(suite: Suite, runs: dict[str, dict[str, Runs]], path: Path) -> None:
     """Draw one panel for each precision, from runs by precision, solver and problem."""
     figure = Figure(figsize=(5.5 * len(runs), 4.2), layout="constrained")
     panels = figure.subplots(1, len(runs), sharey=True, squeeze=False)[0]
     for axes, (precision, by_solver) in zip(panels, runs.items(), strict=True):
-        _draw_profile(axes, precision, by_solver)
+        _draw_profile(axes, suite, precision, by_solver)
     panels[0].set_ylabel("Share of problems solved")
     panels[-1].legend(loc="lower right")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=150)
 
 
-def _draw_profile(axes, precision: str, runs: dict[str, Runs]) -> None:
+def _draw_profile(axes, suite: Suite, precision: str, runs: dict[str, Runs]) -> None:
     names = sorted(set.intersection(*(set(own) for own in runs.values())))
     costs = np.array(
         [
@@ -41,9 +42,9 @@ def _draw_profile(axes, precision: str, runs: dict[str, Runs]) -> None:
             factors,
             np.mean(own_ratios <= factors[:, None], axis=1),
             where="post",
-            label=LABELS[solver],
-            color=f"C{list(LABELS).index(solver)}",
-            linestyle="--" if solver in PEERS else "-",
+            label=SOLVERS[solver].label,
+            color=f"C{suite.solvers.index(solver)}",
+            linestyle="--" if solver in suite.peers else "-",
         )
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}×")

@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks import cache
+
 from .problems import CACHE
 
 
@@ -30,13 +32,8 @@ def read(solver: str, precision: str) -> dict[str, Run]:
 
 
 def write(solver: str, precision: str, runs: dict[str, Run]) -> None:
-    path = _path(solver, precision)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(".partial")
-    partial.write_text(
-        json.dumps({name: run._asdict() for name, run in runs.items()}, indent=1)
-    )
-    partial.replace(path)
+    stored = {name: run._asdict() for name, run in runs.items()}
+    cache.write_json(_path(solver, precision), stored)
 
 
 def forget(solver: str, precision: str, names: list[str]) -> None:
