@@ -18,7 +18,7 @@ from jaxls._objective import store, tracing
 from jaxls._objective.objective import Objective
 from jaxls._objective.tracing import Function
 from jaxls._searches.more_thuente import MoreThuente
-from jaxls._searches.protocol import Search, check_search
+from jaxls._searches.protocol import Search, check_search, needs_slope
 
 
 def line_search(
@@ -140,16 +140,25 @@ def _checked_search(
     )
     options = {"trace": trace, "differentiate": differentiate}
     result = store.call(_search, objective, line["params"], **line, **options)
-    if not trace:
+    if result.trace is None:
         return result
-    return result._replace(trace=padding.padded(result.trace, result.num_evals))
+    trials = padding.padded(result.trace, result.num_evals)
+    if not needs_slope(search):
+        none = jnp.zeros_like(result.num_evals)
+        trials = trials._replace(slope=padding.padded(trials.slope, none))
+    return result._replace(trace=trials)
 
 
 def _search(
     objective: Objective, *, trace: bool, differentiate: bool, **known: Any
 ) -> LineSearchResult:
     line = Line(objective, **known).typed()
-    return derivatives.solve(line, trace=trace, differentiate=differentiate)
+    result = derivatives.solve(line, trace=trace, differentiate=differentiate)
+    if result.trace is None or line.needs_slope:
+        return result
+    # The padding puts the NaN back, where `jax_debug_nans` does not stop at it.
+    no_slopes = jnp.zeros_like(result.trace.slope)
+    return result._replace(trace=result.trace._replace(slope=no_slopes))
 
 
 def traced_along(function: Function, **line: Any) -> tuple[Objective, dict[str, Any]]:

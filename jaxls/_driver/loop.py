@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, sharding, vectors
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree
 from jaxls._driver.result import LineSearchResult
 from jaxls._objective.objective import Evaluation, Objective
 from jaxls._searches.base import BaseSearch
 from jaxls._searches.point import Point
-from jaxls._searches.protocol import Search
+from jaxls._searches.protocol import Search, needs_slope
 from jaxls._searches.status import Status
 
 
@@ -30,7 +30,7 @@ class Line(NamedTuple):
 
     @property
     def needs_slope(self) -> bool:
-        return getattr(self.search, "needs_slope", True)
+        return needs_slope(self.search)
 
     def typed(self) -> "Line":
         """The line with its scalars in the precision of the objective's value."""
@@ -154,6 +154,7 @@ def _without_slopes(
 
         def finish() -> tuple[Array, Array, Evaluation]:
             there = Evaluation(value, gradient(), aux)
+            there = sharding.vary(there, sharding.varying_axes(accepts))
             is_refused = accepts & ~vectors.all_finite(there.grad, like=value)
             return ~is_refused, is_refused, there
 
@@ -169,10 +170,14 @@ def _without_slopes(
         turn,
         (no, no, state, batching.per_lane(start, like=state.status), tape),
     )
-    # The lowest trial of a failed search may have no finite gradient either.
+    if tape is not None:
+        tape = _closed(tape, state)
+    # An answer other than the last trial may have no finite gradient either.
     is_void = ~vectors.all_finite(end.grad, like=end.value)
     step = jnp.where(is_void, 0, state.step_size)
-    state = _Ending(step, state.status, state.num_evals)
+    is_false = is_void & (state.status == Status.CONVERGED)
+    status = jnp.where(is_false, int(Status.NON_FINITE), state.status)
+    state = _Ending(step, status, state.num_evals)
     end = _unless_at_start(step, end, start)
     if jax.tree.leaves(end.aux):
         end = end._replace(aux=_aux_at_start(line, is_void, end.aux))
@@ -194,6 +199,16 @@ def _recorded(tape: Tape | None, row: Array, entry: Tape) -> Tape | None:
     if tape is None:
         return None
     return jax.tree.map(lambda xs, x: xs.at[row].set(x, mode="drop"), tape, entry)
+
+
+def _closed(tape: Tape, last: Any) -> Tape:
+    """The tape with the last state in its unused rows, for a replay to pass through."""
+
+    def close(row: Array, state: Any) -> Any:
+        return select(row < last.num_evals, state, last)
+
+    rows = jnp.arange(len(tape.trials.step), dtype=jnp.result_type(last.num_evals))
+    return tape._replace(states=jax.vmap(close)(rows, tape.states))
 
 
 def _is_given(line: Line) -> bool:

@@ -56,6 +56,11 @@ class Search(Protocol):
         """
 
 
+def needs_slope(search: Search) -> bool:
+    """Whether the search reads the slopes of its trials."""
+    return getattr(search, "needs_slope", True)
+
+
 def check_search(search: Any) -> None:
     """Raises unless `search` is one."""
     if isinstance(search, type) or not isinstance(search, Search):

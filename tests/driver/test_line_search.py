@@ -204,6 +204,35 @@ def test_it_backs_off_what_is_not_finite(traps):
         assert np.isinf(results["infinite_gradient"].trace.slope[0])
 
 
+@pytest.mark.parametrize("cls", [jaxls.Backtracking, jaxls.Goldstein])
+def test_a_search_by_values_ends_only_where_the_gradient_is_finite(cls):
+    def search(edge, poison):
+        """Beyond the edge, the values are a parabola's and the slopes are poisoned."""
+        phi = jax.custom_jvp(lambda t, edge, poison: (t - 1) ** 2)
+        phi.defjvps(
+            lambda dt, _, t, edge, poison: jnp.where(t > edge, poison, 2 * t - 2) * dt,
+            None,
+            None,
+        )
+        return jaxls.scalar_search(
+            lambda t: (phi(t, edge, poison), t),
+            cls(max_evals=8),
+            initial_step=1.4,
+            has_aux=True,
+        )
+
+    edges, poisons = np.meshgrid([2, 1.2, 0.6, 0.3, 0.01, 0], [np.nan, np.inf, -np.inf])
+    result = jax.jit(jax.vmap(search))(edges.ravel(), poisons.ravel())
+    steps, success = np.array(result.step_size), result.success.reshape(edges.shape)
+    assert np.all(steps <= edges.ravel())
+    assert_allclose(
+        [result.params, result.aux, result.value, result.grad],
+        [steps, steps, (steps - 1) ** 2, 2 * steps - 2],
+    )
+    # Goldstein's conditions hold from 0.5 to 1.5.
+    assert_array_equal(success, edges > (0.5 if cls is jaxls.Goldstein else 0))
+
+
 def test_it_stays_where_there_is_no_way_down(traps):
     for name, status in {
         "infinite": Status.NON_FINITE,
