@@ -151,6 +151,13 @@ def test_histories_share_axes_whatever_their_signs(run):
     assert axes[0].get_ylim()[0] < -1
 
 
+def test_history_keeps_a_logarithmic_axis_of_steps(run):
+    _, given = pyplot.subplots(2, 2, subplot_kw={"xscale": "log"})
+    for ax in jaxls.plot.history(run, axes=given):
+        assert ax.get_xscale() == "log"
+        assert len(ax.lines[0].get_xdata()) == run.num_steps + 1
+
+
 def test_history_of_a_run_that_took_no_step(run):
     axes = jaxls.plot.history(run._replace(num_steps=0))
     np.testing.assert_allclose(axes[0].lines[0].get_xydata(), [[0, 24.2]])

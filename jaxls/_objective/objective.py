@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import debugging, vectors
 from jaxls._core.vectors import PyTree, Vector
+from jaxls._objective.program import holds
 
 
 class Evaluation(NamedTuple):
@@ -105,16 +105,10 @@ def _needs_reverse_mode(objective: Objective, params: PyTree) -> bool:
     """Whether the gradient itself calls a `custom_vjp`, as that of `odeint` does."""
 
     def holds_custom_vjp(fun: Callable[[PyTree], Any]) -> bool:
-        return _holds(jax.make_jaxpr(fun)(params).jaxpr, "custom_vjp_call")
+        return holds(jax.make_jaxpr(fun)(params).jaxpr, "custom_vjp_call")
 
     if debugging.jit_is_disabled():  # Looking would show the objective abstract values.
         return True
     return holds_custom_vjp(lambda x: objective(x)) and holds_custom_vjp(
         lambda x: objective.evaluate(x).grad
-    )
-
-
-def _holds(jaxpr: jax.extend.core.Jaxpr, primitive: str) -> bool:
-    return any(eqn.primitive.name == primitive for eqn in jaxpr.eqns) or any(
-        _holds(inner, primitive) for inner in jax.extend.core.subjaxprs(jaxpr)
     )

@@ -18,7 +18,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+
+from jaxls._objective import control
+from jaxls._objective.control import opened
 
 # XLA turns these powers into products and roots, if it can see the exponent.
 SIMPLE_EXPONENTS = (-1.0, -0.5, 0.5, 1.0, 2.0, 3.0)
@@ -27,9 +30,10 @@ RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
 
 _JAX_FUNCTIONS = re.compile(
     re.escape(str(Path(jax.__file__).parent))
-    + r".*[/\\](nn|numpy|scipy|lax)[/\\]\w+\.py"
+    + r".*[/\\](nn|numpy|scipy|lax|ops)[/\\]\w+\.py"
 )
 _PLAIN = (int, str, bytes, type(None), enum.Enum, np.dtype, type)
+_MESHES = (jax.sharding.Mesh, jax.sharding.AbstractMesh)
 
 
 class OpaqueError(Exception):
@@ -49,9 +53,7 @@ class _Equation(NamedTuple):
     params: _Keyed
     context: Any
     operands: tuple[Any, ...]  # Each is a place in the environment, or a fixed number.
-    bodies: tuple[
-        tuple[int, int, "Program"], ...
-    ]  # With their first value and callback.
+    bodies: tuple[tuple[int, int, "Program"], ...]  # First value, first callback, code.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,13 +92,11 @@ class Program:
                 settings = settings | {"callback": callback(settings["callback"])}
             with context.manager:
                 if bodies:
-                    rebuild = _HIGHER_ORDER.get(primitive.name, _call)
-                    env += rebuild([body(*b) for b in bodies], arguments, **settings)
+                    functions = [body(*b) for b in bodies]
+                    name = primitive.name
+                    env += control.rebuild(name, functions, arguments, settings)
                 else:
-                    out = primitive.bind(
-                        *arguments, **primitive.get_bind_params(settings)
-                    )
-                    env += out if primitive.multiple_results else [out]
+                    env += control.bind(primitive, arguments, settings)
         return [read(x) for x in self.outputs]
 
 
@@ -158,7 +158,7 @@ class _Reader:
         if np.ndim(atom.val) or isinstance(atom.val, jax.Array):
             return self._lift(atom.val)
         number = np.array(atom.val, getattr(atom.aval, "dtype", None))
-        if lifts and jnp.issubdtype(number.dtype, jnp.number):
+        if lifts and _can_be_passed(number.dtype):
             return self._lift(number)
         return _Keyed((atom.aval, number.tobytes()), atom.val)
 
@@ -174,20 +174,9 @@ class _Reader:
     def _parts(self, eqn: Any) -> tuple[_Keyed, Sequence[Any]]:
         """The settings that binding the equation needs, and the jaxprs to rebuild."""
         name, params, bodies = eqn.primitive.name, eqn.params, []
-        if name == "jit" and not _has_shardings(params):
-            params, bodies = {}, [params["jaxpr"]]
-        elif name == "cond" and params.get("branches_platforms") is None:
-            params, bodies = {}, params["branches"]
-        elif name == "while":
-            bodies = [params["cond_jaxpr"], params["body_jaxpr"]]
-            params = {"sizes": (params["cond_nconsts"], params["body_nconsts"])}
-        elif name == "scan":
-            sizes = _scan_sizes(params)
-            bodies = [params["jaxpr"]]
-            params = {k: params[k] for k in ("length", "reverse", "unroll")} | {
-                "sizes": sizes
-            }
-        elif name == "closed_call" or (name in RULES and self.is_final):
+        if (known := control.parts(eqn)) is not None:
+            params, bodies = known
+        elif name in RULES and self.is_final:
             bodies = [
                 next(params[k] for k in ("call_jaxpr", "call", "jaxpr") if k in params)
             ]
@@ -195,16 +184,20 @@ class _Reader:
         elif name in CALLBACKS and self.is_final:
             self.callbacks.append(params["callback"])
             params = params | {"callback": len(self.callbacks) - 1}
-        elif name == "custom_jvp_call" and _is_from_jax(params["call_jaxpr"]):
+        elif name == "reduce":  # Its jaxpr says all that the Python function did.
+            params = params | {"computation": None}
+        elif name == "custom_jvp_call" and _has_rule_of_jax(params):
             # The rule of `relu` or `logaddexp` never changes, so its name is its key.
-            source = _open(params["call_jaxpr"]).debug_info.func_src_info
+            source = opened(params["call_jaxpr"]).debug_info.func_src_info
             return _Keyed((source, _key(params["call_jaxpr"], False)), params), ()
         return _Keyed(_key(params, self.is_final), params), bodies
 
     def _body(self, closed: Any) -> tuple[int, int, Program]:
         settings = self.is_final, self.lifts and not _is_from_jax(closed)
         known, constants = _JITTED.setdefault(closed, {}), getattr(closed, "consts", ())
-        found = known.get(settings) or _Reader(*settings).read(_open(closed), constants)
+        found = known.get(settings) or _Reader(*settings).read(
+            opened(closed), constants
+        )
         if not found.callbacks:  # One may refer to the jaxpr, and so keep it for ever.
             known[settings] = found
         program, values, callbacks = found
@@ -225,6 +218,8 @@ def _key(value: Any, is_final: bool) -> Any:
             np.shape(value),
             np.asarray(value).tobytes(),
         )
+    if isinstance(value, _MESHES) or _is_random_generator(value):
+        return value
     if isinstance(value, tuple | list):
         return tuple(_key(x, is_final) for x in value)
     if isinstance(value, dict):
@@ -232,32 +227,63 @@ def _key(value: Any, is_final: bool) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         # It is bound as it is, so it may hold no rule of the user's, and no data.
         constants = getattr(value, "consts", ())
-        program, values, _ = _Reader(False, lifts=False).read(_open(value), constants)
+        program, values, _ = _Reader(False, lifts=False).read(opened(value), constants)
         if not values:
-            return program, tuple(x.aval for x in _open(value).invars)
+            return program, tuple(x.aval for x in opened(value).invars)
     elif isinstance(value, frozenset) or _is_data_of_jax(value):
         return value
+    elif _is_operation_of_jax(value):
+        return value, _key(value.params, is_final)
     raise OpaqueError
 
 
+def _has_type_of_jax(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+
+
 def _is_data_of_jax(value: Any) -> bool:
-    is_from_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
     is_code = callable(value) or hasattr(value, "call_wrapped")
-    return is_from_jax and not is_code and type(value).__hash__ is not None
+    return _has_type_of_jax(value) and not is_code and type(value).__hash__ is not None
 
 
-def _open(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
+def _is_operation_of_jax(value: Any) -> bool:
+    """Newer versions make objects of some of `jax.numpy`, such as `searchsorted`."""
+    is_from_numpy = _has_type_of_jax(value) and ".numpy." in type(value).__module__
+    return is_from_numpy and hasattr(value, "params")
 
 
-def _is_from_jax(jaxpr: Any) -> bool:
-    """Whether this is the jaxpr of a mathematical function in JAX itself."""
-    return bool(_JAX_FUNCTIONS.fullmatch(_open(jaxpr).debug_info.func_filename or ""))
+def _is_random_generator(value: Any) -> bool:
+    return _has_type_of_jax(value) and hasattr(value, "random_bits")
 
 
-def _has_shardings(params: dict[str, Any]) -> bool:
-    shardings = (*params["in_shardings"], *params["out_shardings"])
-    return any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+def _can_be_passed(dtype: np.dtype) -> bool:
+    """Whether this is a type of number that `jit` does not narrow in an argument."""
+    is_number = jnp.issubdtype(dtype, jnp.number)
+    return is_number and dtype == jax.dtypes.canonicalize_dtype(dtype)
+
+
+def _is_from_jax(code: Any) -> bool:
+    """Whether a jaxpr or a rule is that of a mathematical function in JAX itself."""
+    return bool(_JAX_FUNCTIONS.fullmatch(opened(code).debug_info.func_filename or ""))
+
+
+def _has_rule_of_jax(params: dict[str, Any]) -> bool:
+    """Whether a `custom_jvp` is JAX's own, and not a user's rule for its function."""
+    function = opened(params["call_jaxpr"])
+    if not _is_from_jax(function):
+        return False
+    if _is_from_jax(params["jvp_jaxpr_fun"]):
+        return True
+    # A rule given by `defjvps`, as that of `relu` is, does not say where it is from.
+    public = getattr(jax.nn, function.debug_info.func_name, None)
+    return isinstance(public, jax.custom_jvp) and not holds(function, "custom_jvp_call")
+
+
+def holds(jaxpr: Jaxpr, primitive: str) -> bool:
+    """Whether the primitive of this name occurs in the jaxpr, at any depth."""
+    return any(eqn.primitive.name == primitive for eqn in jaxpr.eqns) or any(
+        holds(inner, primitive) for inner in subjaxprs(jaxpr)
+    )
 
 
 def _exponents(jaxpr: Any) -> set[int]:
@@ -265,59 +291,3 @@ def _exponents(jaxpr: Any) -> set[int]:
     powers = (eqn.invars[1] for eqn in jaxpr.eqns if eqn.primitive.name == "pow")
     literals = (x for x in powers if isinstance(x, Literal) and not np.ndim(x.val))
     return {id(x) for x in literals if np.asarray(x.val).item() in SIMPLE_EXPONENTS}
-
-
-def _scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
-    """The numbers of constants and of carried values, in either of JAX's spellings."""
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    constants, carried, _ = params["ft_in"].unpack()
-    return len(constants), len(carried)
-
-
-def _call(
-    bodies: list[Any], arguments: list[Any], is_fenced: bool = False
-) -> list[Any]:
-    # The fence keeps XLA from undoing a `jax.checkpoint`.
-    return bodies[0](
-        *(jax.lax.optimization_barrier(arguments) if is_fenced else arguments)
-    )
-
-
-def _cond(bodies: list[Any], arguments: list[Any]) -> list[Any]:
-    return jax.lax.switch(arguments[0], bodies, *arguments[1:])
-
-
-def _while(
-    bodies: list[Any], arguments: list[Any], sizes: tuple[int, int]
-) -> list[Any]:
-    for_test, for_body, carry = _split(arguments, *sizes)
-    return jax.lax.while_loop(
-        lambda carry: bodies[0](*for_test, *carry)[0],
-        lambda carry: bodies[1](*for_body, *carry),
-        carry,
-    )
-
-
-def _scan(
-    bodies: list[Any], arguments: list[Any], sizes: tuple[int, int], **settings: Any
-) -> list[Any]:
-    constants, carry, xs = _split(arguments, *sizes)
-
-    def turn(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = bodies[0](*constants, *carry, *x)
-        return outputs[: len(carry)], outputs[len(carry) :]
-
-    carry, ys = jax.lax.scan(turn, carry, xs, **settings)
-    return carry + ys
-
-
-def _split(items: list[Any], first: int, second: int) -> tuple[list[Any], ...]:
-    return items[:first], items[first : first + second], items[first + second :]
-
-
-_HIGHER_ORDER: dict[str, Callable[..., list[Any]]] = {
-    "cond": _cond,
-    "while": _while,
-    "scan": _scan,
-}

@@ -37,7 +37,9 @@ def call(
     Arrays and floats in the arguments are traced. All other leaves are static.
     """
     if debugging.jit_is_disabled():
-        with jax.debug_nans(False):  # The loops compute NaN in branches they discard.
+        # The loops compute NaN in branches that they discard. And outside `jit`, JAX
+        # takes a status code for a 64-bit integer.
+        with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"):
             return run(objective, **arguments)
     if is_staged():
         return run(objective, **arguments)

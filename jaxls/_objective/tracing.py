@@ -1,14 +1,12 @@
 """Traces the user's function as it is now, and makes all that it reads explicit."""
 
 import dataclasses
+import functools
 import itertools
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr_consts
 from jax.tree_util import Partial
@@ -16,11 +14,11 @@ from jax.tree_util import Partial
 from jaxls._core import checks, debugging, sharding
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.vectors import PyTree
+from jaxls._objective import arguments, refs
 from jaxls._objective.forward import in_forward_mode
 from jaxls._objective.objective import Objective
 
 MODES = ("reverse", "forward")
-_HOST_TYPES = np.ndarray | np.generic | float | complex
 
 
 def check_mode(mode: Any) -> None:
@@ -48,33 +46,9 @@ class Function:
 
     def __call__(self, params: PyTree) -> tuple[Array, PyTree]:
         """The checked value, in at least float32, and the auxiliary data."""
-        value, aux = checks.split_output(self._output(params), self.has_aux, self.name)
+        output = arguments.call(self.fun, params, self.args, self.kwargs)
+        value, aux = checks.split_output(output, self.has_aux, self.name)
         return value.astype(scalar_dtype(value)), aux if self.keeps_aux else None
-
-    def _output(self, params: PyTree) -> Any:
-        """A plain call. Arguments from NumPy are narrowed only if they must be."""
-        arguments = self.args, dict(self.kwargs)
-        try:
-            return self.fun(params, *self.args, **self.kwargs)
-        except (AttributeError, jax.errors.TracerArrayConversionError) as error:
-            can_convert = any(map(_is_host_number, jax.tree.leaves(arguments)))
-            if not (can_convert and _asks_for_jax_array(error)):
-                raise
-        args, kwargs = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf) if _is_host_number(leaf) else leaf, arguments
-        )
-        return self.fun(params, *args, **kwargs)
-
-
-def _is_host_number(leaf: Any) -> bool:
-    return isinstance(leaf, _HOST_TYPES) and np.asarray(leaf).dtype.kind not in "OSUM"
-
-
-def _asks_for_jax_array(error: Exception) -> bool:
-    """Whether the error is that of `x.at[...]` or `x[tracer]`, for an x from NumPy."""
-    if isinstance(error, AttributeError):
-        return _is_host_number(error.obj) and hasattr(Array, error.name or "")
-    return bool(re.search(r"\bu?int\d+\[", str(error).partition("\n")[0]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,19 +99,16 @@ def close_over(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Traced, list[A
     """
     # JAX remembers the trace of a function that it has seen, so give it a new one.
     closed, shapes = jax.make_jaxpr(lambda *x: fun(*x), return_shape=True)(*inputs)
-    code, constants = JaxprCode(closed.jaxpr), list(closed.consts)
-    is_ref = [isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in constants]
-    if any(is_ref) or not is_concrete(constants):
-        # Newer jaxprs hold on to their constants, so these become inputs instead.
-        def call(values: list[Any], leaves: list[Any]) -> list[Any]:
-            pairs = zip(values, is_ref, strict=True)
-            return code([jax.new_ref(x) if ref else x for x, ref in pairs], *leaves)
-
-        constants = [
-            x[...] if ref else x for x, ref in zip(constants, is_ref, strict=True)
-        ]
-        code = JaxprCode(jax.make_jaxpr(call)(constants, jax.tree.leaves(inputs)).jaxpr)
-    return Traced(code, jax.tree.structure(shapes)), constants
+    code: Callable[..., list[Any]] = JaxprCode(closed.jaxpr)
+    constants, structure = list(closed.consts), jax.tree.structure(shapes)
+    if any(map(refs.is_ref, constants)):
+        code = functools.partial(refs.with_values, closed.jaxpr)
+        constants = [x[...] if refs.is_ref(x) else x for x in constants]
+    elif is_concrete(constants):
+        return Traced(code, structure), constants
+    # Newer jaxprs hold on to their constants, so these become inputs instead.
+    lifted = jax.make_jaxpr(lambda *x: code(*x))(constants, *jax.tree.leaves(inputs))
+    return Traced(JaxprCode(lifted.jaxpr), structure), [*lifted.consts, *constants]
 
 
 def is_concrete(tree: Any) -> bool:

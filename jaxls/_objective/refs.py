@@ -1,0 +1,68 @@
+"""Turns an objective that reads JAX's mutable refs into a function of their values.
+
+A ref cannot pass through the rule that gives a search or a minimum its derivatives.
+"""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxls._objective import control
+
+
+def is_ref(x: Any) -> bool:
+    """Whether this is a ref, traced or not."""
+    return isinstance(jax.typeof(x), jax.ref.AbstractRef)
+
+
+def with_values(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:
+    """Evaluates a jaxpr whose refs have been replaced by the arrays that they hold."""
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    env = dict(zip(variables, [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else env[atom]
+
+    def is_replaced(atom: Any) -> bool:
+        return isinstance(atom.aval, jax.ref.AbstractRef) and not is_ref(read(atom))
+
+    for eqn in jaxpr.eqns:
+        arguments = [read(x) for x in eqn.invars]
+        with eqn.ctx.manager:
+            if any(map(is_replaced, eqn.invars)):
+                results = _on_values(eqn, arguments)
+            else:
+                results = control.bind(eqn.primitive, arguments, eqn.params)
+        env.update(zip(eqn.outvars, results, strict=True))
+    return [read(x) for x in jaxpr.outvars]
+
+
+def _on_values(eqn: Any, arguments: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name == "get":
+        indexers = jax.tree.unflatten(eqn.params["tree"], arguments[1:])
+        return [functools.reduce(_indexed, indexers, arguments[0])]
+    if (parts := control.parts(eqn)) is None:
+        raise TypeError(
+            f"The objective may only read a ref, but passes one to `{name}`. Read it "
+            "first, with `ref[...]`, and return new values as auxiliary data."
+        )
+    settings, jaxprs = parts
+    bodies: list[control.Body] = [
+        functools.partial(with_values, control.opened(jaxpr), jaxpr.consts)
+        for jaxpr in jaxprs
+    ]
+    return control.rebuild(name, bodies, arguments, settings)
+
+
+def _indexed(x: Array, indexer: Any) -> Array:
+    indices = list(indexer.indices)
+    for axis, index in enumerate(indices):
+        if hasattr(index, "stride"):  # A slice, whose start may be traced.
+            span = max(0, (index.size - 1) * index.stride + 1)
+            x = jax.lax.dynamic_slice_in_dim(x, index.start, span, axis)
+            indices[axis] = slice(None, None, index.stride)
+    return x[tuple(indices)]
