@@ -1,5 +1,6 @@
 """Times solvers on a set of fits, side by side, to the same gradient tolerance."""
 
+import time
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from benchmarks.minimize_peers import (
 
 SCIPY_LANES = 100  # SciPy solves a sample, one lane after another.
 EVALUATION = "one evaluation"
+SLOW = 1.0  # Seconds. A peer this slow, and twice as slow as another, runs only once.
 
 
 def program(work: Work, solver: Solver, gtol: float) -> timing.Program:
@@ -42,6 +44,7 @@ def _scipy_program(work: Work, gtol: float) -> timing.Program:
 
     columns = (column[:SCIPY_LANES] for column in (work.x0, *work.data))
     fits = list(zip(*columns, strict=True))
+    solve(*fits[0])  # This compiles the evaluation.
     return timing.Program(lambda: np.stack([solve(*fit) for fit in fits]))
 
 
@@ -52,6 +55,19 @@ def _are_solved(work: Work, found: Any, gtol: float) -> np.ndarray:
     grads = jax.jit(work.each(jax.grad(work.loss)))(xs, *data)
     # A solver's own gradient is fused differently, and so rounded differently.
     return np.asarray(max_grad(xs, grads, **work.box) <= 1.01 * gtol)
+
+
+def _race(programs: dict[str, timing.Program], seconds: float) -> tuple[dict, dict]:
+    """Rounds of the peers that are out of the running would take most of the time."""
+    times, outputs = {}, {}
+    for name, own in programs.items():
+        began = time.perf_counter()
+        outputs[name] = jax.block_until_ready(own.run())
+        times[name] = time.perf_counter() - began
+    peers = [name for name, found in outputs.items() if not isinstance(found, tuple)]
+    limit = max(SLOW, 2 * min((times[name] for name in peers), default=0))
+    close = {n: p for n, p in programs.items() if n not in peers or times[n] < limit}
+    return times | timing.race(close, seconds)[0], outputs
 
 
 def print_table(
@@ -66,7 +82,7 @@ def print_table(
     programs[EVALUATION] = timing.compiled(
         work.each(jax.value_and_grad(work.loss)), work.x0, *work.data
     )
-    times, outputs = timing.race(programs, seconds)
+    times, outputs = _race(programs, seconds)
 
     solved = {name: _are_solved(work, outputs[name], gtol) for name in solvers}
     lanes = len(work.x0) if work.data else 1
