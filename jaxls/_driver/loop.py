@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, sharding, vectors
+from jaxls._core import batching, vectors
+from jaxls._core.fusion import together
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree
 from jaxls._driver.result import LineSearchResult
@@ -134,46 +135,48 @@ def _without_slopes(
     """The loop of a search that reads only values. It runs one backward pass.
 
     A lane that would accept its trial waits there until all lanes have an answer. Then
-    the gradient is taken from that forward pass. If it is not finite, the next turn
-    tells the search that this trial was not.
+    the gradient is taken from that forward pass. If it is not finite, the search is
+    told that the trial was not, and goes on.
     """
+    passes = line.objective.passes(line.params)
+    yes = state.status == state.status
 
-    def turn(carry: Any) -> Any:
-        _, is_refused, state, end, tape = carry
-        step, is_running = state.step_size, state.status == Status.RUNNING
-        params = line.params_at(step)
-        value, aux, gradient = line.objective.forward_pass(params, is_kept=True)
-        no_slope = jnp.full_like(value, jnp.nan)
-        trial = Point(step, jnp.where(is_refused, jnp.nan, value), no_slope)
-        new: Any = line.search.step(state, trial.value, trial.slope)
+    def told(state: Any, value: Array, tape: Tape | None) -> tuple[Any, Tape | None]:
+        trial = Point(state.step_size, value, jnp.full_like(value, jnp.nan))
+        is_running = state.status == Status.RUNNING
         row = jnp.where(is_running, state.num_evals, line.search.max_evals)
-        tape = _recorded(tape, row, Tape(state, trial))
-        accepts = (
-            is_running & (new.status == Status.CONVERGED) & (new.step_size == step)
+        new = line.search.step(state, trial.value, trial.slope)
+        return new, _recorded(tape, row, Tape(state, trial))
+
+    def try_step(carry: Any) -> Any:
+        _, state, _, tape = carry
+        forward = passes.forward(line.params_at(state.step_size))
+        new, tape = told(state, forward.value, tape)
+        waits = (new.status == Status.CONVERGED) & (new.step_size == state.step_size)
+        goes_on = (state.status == Status.RUNNING) & ~waits
+        return *together(together((goes_on, select(waits, state, new)))), forward, tape
+
+    def try_answer(carry: Any) -> Any:
+        _, state, _, tape = carry
+        _, state, forward, tape = batching.while_any(
+            lambda carry: carry[0], try_step, (yes, state, passes.blank, tape)
         )
+        grad = passes.backward(line.params_at(state.step_size), forward)
+        is_void = ~vectors.all_finite(grad, like=forward.value)
+        new, tape = told(state, jnp.where(is_void, jnp.nan, forward.value), tape)
+        is_refused = is_void & (state.status == Status.RUNNING)
+        end = Evaluation(forward.value, grad, forward.aux)
+        return is_refused, new, (end, is_void), tape
 
-        def finish() -> tuple[Array, Array, Evaluation]:
-            there = Evaluation(value, gradient(), aux)
-            there = sharding.vary(there, sharding.varying_axes(accepts))
-            is_refused = accepts & ~vectors.all_finite(there.grad, like=value)
-            return ~is_refused, is_refused, there
-
-        no = jnp.zeros_like(accepts)
-        is_done, is_refused, end = jax.lax.cond(
-            batching.any_lane(is_running & ~accepts), lambda: (no, no, end), finish
-        )
-        return is_done, is_refused, select(accepts & ~is_done, state, new), end, tape
-
-    no = state.status != state.status
-    _, _, state, end, tape = batching.while_any(
-        lambda carry: ~carry[0],
-        turn,
-        (no, no, state, batching.per_lane(start, like=state.status), tape),
+    blank = jax.tree.map(jnp.zeros_like, start)
+    _, state, (end, is_void), tape = batching.while_any(
+        lambda carry: carry[0],
+        try_answer,
+        (yes, state, batching.per_lane((blank, yes), like=state.status), tape),
     )
     if tape is not None:
         tape = _closed(tape, state)
     # An answer other than the last trial may have no finite gradient either.
-    is_void = ~vectors.all_finite(end.grad, like=end.value)
     step = jnp.where(is_void, 0, state.step_size)
     is_false = is_void & (state.status == Status.CONVERGED)
     status = jnp.where(is_false, int(Status.NON_FINITE), state.status)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxls._core import debugging, vectors
 from jaxls._core.vectors import PyTree, Vector
+from jaxls._objective.passes import Passes, pulled_back, repeating, saving
 from jaxls._objective.program import holds
 
 
@@ -42,28 +43,25 @@ class Objective:
     def evaluate(self, params: PyTree) -> Evaluation:
         """The value, the gradient and the auxiliary data."""
         value, pull_back, aux = jax.vjp(self.fun, params, has_aux=True)
-        return Evaluation(value, _pulled_back(pull_back, jnp.ones_like(value)), aux)
+        return Evaluation(value, pulled_back(pull_back, jnp.ones_like(value)), aux)
 
     def forward_pass(
-        self, params: PyTree, *, is_kept: bool = False
+        self, params: PyTree
     ) -> tuple[Array, PyTree, Callable[[], PyTree]]:
-        """The value, the auxiliary data, and a function that gives the gradient.
-
-        If the pass `is_kept` for a backward pass that may never run, it stores only
-        the results of matrix products. Storing the rest costs more than repeating it.
-        """
-        fun = self.fun
-        if (
-            is_kept
-            and not debugging.jit_is_disabled()
-            and not _has_effects(fun, params)
-        ):
-            policy = jax.checkpoint_policies.dots_saveable
-            fun = jax.checkpoint(lambda x: self(x), policy=policy, prevent_cse=False)
-        value, pull_back, aux = jax.vjp(fun, params, has_aux=True)
+        """The value, the auxiliary data, and a function that gives the gradient."""
+        value, pull_back, aux = jax.vjp(self.fun, params, has_aux=True)
         # A seed that waits for the value lets XLA reuse the forward pass's memory.
         seed = jnp.isfinite(value).astype(value.dtype)
-        return value, aux, lambda: _pulled_back(pull_back, seed)
+        return value, aux, lambda: pulled_back(pull_back, seed)
+
+    def passes(self, like: PyTree) -> Passes:
+        """The two passes apart, for a loop that wants the gradient of its last turn."""
+        has_own_gradient = type(self).evaluate is not Objective.evaluate
+        # Under `shard_map`, a loop would change the types of what is saved.
+        is_mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)
+        if has_own_gradient or is_mapped or debugging.jit_is_disabled():
+            return repeating(self, like)
+        return saving(self.fun, like)
 
     def gradient(self, x: Vector, like: PyTree) -> Vector:
         """The gradient as a vector, at a vector that stands for parameters `like`."""
@@ -83,22 +81,6 @@ class Objective:
 
 def _only_result(pull_back: Callable[[Vector], tuple[Vector]], v: Vector) -> Vector:
     return pull_back(v)[0]
-
-
-def _pulled_back(pull_back: Callable[[Array], tuple[PyTree]], seed: Array) -> PyTree:
-    try:
-        return pull_back(seed)[0]
-    except ValueError as error:
-        if "Reverse-mode differentiation does not work" not in str(error):
-            raise
-        raise ValueError(
-            "The objective holds a loop whose length is not static, so JAX cannot "
-            'differentiate it in reverse mode. Pass `mode="forward"`.'
-        ) from error
-
-
-def _has_effects(fun: Callable[..., Any], params: PyTree) -> bool:
-    return bool(jax.make_jaxpr(lambda x: fun(x))(params).effects)
 
 
 def _needs_reverse_mode(objective: Objective, params: PyTree) -> bool:

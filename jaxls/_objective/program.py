@@ -173,7 +173,8 @@ class _Reader:
 
     def _parts(self, eqn: Any) -> tuple[_Keyed, Sequence[Any]]:
         """The settings that binding the equation needs, and the jaxprs to rebuild."""
-        name, params, bodies = eqn.primitive.name, eqn.params, []
+        name, params = eqn.primitive.name, eqn.params
+        bodies: Sequence[Any] = ()
         if (known := control.parts(eqn)) is not None:
             params, bodies = known
         elif name in RULES and self.is_final:

@@ -101,10 +101,8 @@ class _Differentiated(Objective):
         return self.value_and_grad(params)
 
     def forward_pass(
-        self, params: PyTree, *, is_kept: bool = False
+        self, params: PyTree
     ) -> tuple[Array, PyTree, Callable[[], PyTree]]:
-        if is_kept:
-            return *self(params), lambda: self.evaluate(params).grad
         value, grad, aux = self.evaluate(params)
         return value, aux, lambda: grad
 

@@ -303,6 +303,7 @@ def test_the_loop_holds_one_forward_pass_and_one_backward_pass(cls):
         for equation in jaxpr.eqns:
             if equation.primitive.name == "while":
                 yield str(equation.params["body_jaxpr"])
+                continue
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from loops(inner)
 

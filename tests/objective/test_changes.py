@@ -273,6 +273,17 @@ def test_objectives_that_trace_almost_alike(name, compilations):
     assert has_compiled == (name in OTHER_CODE)
 
 
+def test_a_rule_for_the_second_derivative_is_seen():
+    def newton_step(curvature):
+        parabola = jax.custom_jvp(lambda x: (x - 1) ** 2)
+        slope = with_slope(lambda x: 2 * (x - 1), curvature)
+        parabola.defjvps(lambda dx, y, x: slope(x) * dx)
+        search = jaxls.Backtracking()
+        return jaxls.minimize(parabola, 0.0, "newton", search=search, max_steps=1)
+
+    assert_allclose([newton_step(c).params for c in (2.0, 4.0)], [1, 0.5])
+
+
 def test_a_model_that_is_switched_to_evaluation():
     nnx = pytest.importorskip("flax.nnx")
     model = nnx.BatchNorm(1, dtype=float, param_dtype=float, rngs=nnx.Rngs(0))

@@ -157,15 +157,7 @@ def with_a_loop(x, centre):
     return square
 
 
-@pytest.mark.parametrize(
-    "entry",
-    [
-        entries.line_search,
-        entries.scalar_search,
-        entries.scale_by_line_search,
-        entries.plot,
-    ],
-)
+@pytest.mark.parametrize("entry", [*entries.SOLVERS, entries.plot])
 def test_forward_mode_serves_an_objective_with_a_while_loop(entry):
     assert_allclose(entry(with_a_loop, 2.0, mode="forward"), [2, 0], atol=1e-9)
     with pytest.raises(ValueError, match='mode="forward"'):
