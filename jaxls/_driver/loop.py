@@ -195,7 +195,8 @@ class _Ending(NamedTuple):
 
 def _unless_at_start(step: Array, end: Evaluation, start: Evaluation) -> Evaluation:
     """At step 0, the value and the gradient are those that the caller gave."""
-    return Evaluation(*select(step == 0, start[:2], end[:2]), end.aux)
+    value, grad = select(step == 0, start[:2], end[:2])
+    return Evaluation(value, grad, end.aux)
 
 
 def _recorded(tape: Tape | None, row: Array, entry: Tape) -> Tape | None:

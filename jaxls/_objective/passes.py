@@ -25,10 +25,14 @@ class Passes(NamedTuple):
 
 def repeating(objective: Any, like: PyTree) -> Passes:
     """Passes that save nothing. The backward one evaluates the objective again."""
+
+    def unsaved(value: Array, aux: PyTree) -> Forward:
+        return Forward(value, aux, [])
+
     return Passes(
-        lambda params: Forward(*objective(params), []),
+        lambda params: unsaved(*objective(params)),
         lambda params, _: objective.evaluate(params).grad,
-        Forward(*objective.zeros(like), []),
+        unsaved(*objective.zeros(like)),
     )
 
 
@@ -74,7 +78,7 @@ def saving(fun: Callable[[PyTree], tuple[Array, PyTree]], like: PyTree) -> Passe
             jax.tree.unflatten(structure, leaves), jnp.ones_like(done.value)
         )
 
-    blank = jax.tree.map(jnp.zeros_like, Forward(*results, only_saved(types)))
+    blank = jax.tree.map(jnp.zeros_like, Forward(results[0], results[1], only_saved(types)))
     return Passes(forward, backward, blank)
 
 
