@@ -32,7 +32,7 @@ start = {
 result = jaxls.minimize(loss, start, bounds=(0, None), gtol=1e-2, max_steps=3000)
 print(result)
 
-peer = NMF(RANK, init="nndsvda", max_iter=1000, random_state=0)
+peer = NMF(RANK, init="nndsvda", max_iter=5000, random_state=0)
 theirs = {"weights": peer.fit_transform(data), "strokes": peer.components_}
 print(f"Relative error: {relative_error(result.params):.1%}")
 print(f"With scikit-learn's NMF: {relative_error(theirs):.1%}")
