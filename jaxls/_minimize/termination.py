@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxls._core.codes import ExplainedCode
 from jaxls._core.scalars import eps, select
+from jaxls._methods.base import Step
+from jaxls._minimize.convergence import Measures
 from jaxls._minimize.diagnosis import Evidence
 from jaxls._minimize.result import MinimizeStatus
 from jaxls._searches.status import Status
 from jaxls._searches.tolerant import RESOLUTION
-from jaxls._methods.base import Step
-from jaxls._minimize.convergence import Measures
 
 DEPTH = 1e20  # A value below −DEPTH·max(1, |f(x0)|) shows that there is no minimum.
 OVERFLOW_SHARE = 1e-8  # This share of that depth shows it too, if the fall ends in NaN.

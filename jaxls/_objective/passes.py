@@ -78,7 +78,9 @@ def saving(fun: Callable[[PyTree], tuple[Array, PyTree]], like: PyTree) -> Passe
             jax.tree.unflatten(structure, leaves), jnp.ones_like(done.value)
         )
 
-    blank = jax.tree.map(jnp.zeros_like, Forward(results[0], results[1], only_saved(types)))
+    blank = jax.tree.map(
+        jnp.zeros_like, Forward(results[0], results[1], only_saved(types))
+    )
     return Passes(forward, backward, blank)
 
 
