@@ -17,6 +17,7 @@ from jaxls._linalg import conjugate_gradient
 from jaxls._linalg.conjugate_gradient import Product
 
 MAX_ITERATIONS = 50  # Newton's method for λ converges monotonically, in far fewer.
+RIDGE = 1e-6  # Within this share of the radius from a ridge, a point is on it.
 
 
 class Solution(NamedTuple):
@@ -27,7 +28,28 @@ class Solution(NamedTuple):
 
 def exact(matrix: Array, grad: Array, radius: Array) -> Solution:
     """The solution, from the eigenvectors of a dense symmetric B."""
+    return _in_eigenbasis(*jnp.linalg.eigh(matrix), grad, radius)
+
+
+def reflected(matrix: Array, grad: Array, radius: Array) -> Solution:
+    """The solution for |B|, whose eigenvalues are the moduli of B's.
+
+    Negative curvature sends the exact step to the boundary, however little the slope
+    there, and often out of the start's basin. |B| leads away from a saddle as fast as
+    B would lead to it (Dauphin and others, NeurIPS 2014). Where there is no slope along
+    the lowest eigenvector to follow, the solution is that for B itself.
+    """
     eigenvalues, basis = jnp.linalg.eigh(matrix)
+    slope = jnp.abs(vectors.dot(basis[:, 0], grad))
+    is_on_ridge = slope <= -RIDGE * radius * eigenvalues[0]
+    eigenvalues = select(is_on_ridge, eigenvalues, jnp.abs(eigenvalues))
+    return _in_eigenbasis(eigenvalues, basis, grad, radius)
+
+
+def _in_eigenbasis(
+    eigenvalues: Array, basis: Array, grad: Array, radius: Array
+) -> Solution:
+    """If an eigenvalue is negative, the lowest must come first."""
     # In units of the radius, and with λ counted from the least that it can be.
     g = divide(vectors.combine(grad, basis), radius)
     gaps = eigenvalues - jnp.minimum(eigenvalues[0], 0)

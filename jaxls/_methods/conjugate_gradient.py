@@ -38,8 +38,8 @@ class ConjugateGradient(Method):
     - `"hager-zhang"`: (y − 2·d_last·|y|² / d_last·y)·g / d_last·y.
 
     It restarts from −g where d is hardly downhill, and where successive gradients are
-    far from orthogonal. Parameters that prove to be in different units are rescaled. Its
-    search is `MoreThuente` with c2 = 0.1.
+    far from orthogonal. Parameters that prove to be in different units are rescaled.
+    Its search is `MoreThuente` with c2 = 0.1.
 
     Nocedal and Wright, "Numerical Optimization", 2006, section 5.2. Hager and Zhang,
     SIAM Journal on Optimization 16(1), 2005.

@@ -16,7 +16,7 @@ from jaxls._methods import diagonal, inexact
 from jaxls._methods.base import Iterate, Outcome, Step
 
 MAX_EXACT = 200  # The most parameters for which the model is a matrix.
-FORGETTING = 0.5  # By how much a parameter's scale may fall in one step.
+FORGETTING = 0.9  # By how much a parameter's scale may fall in one step.
 RANK = 20  # The most updates that a large SR1 model keeps.
 
 
@@ -62,7 +62,7 @@ def _exact(
     """The step for a matrix that is scaled as the parameters times `scales` are."""
     grad = vectors.ravel(iterate.grad) / scales
     radius = _radius(radius, grad)
-    found = trust_region.exact(matrix, grad, radius)
+    found = trust_region.reflected(matrix, grad, radius)
     step = vectors.unravel(found.step / scales, iterate.x)
     return found._replace(step=step), radius, vectors.norm(found.step)
 

@@ -29,8 +29,9 @@ class TrustRegion(Method):
     """Steps to the minimum of a quadratic model, within the radius where it holds.
 
     The region is scaled by parameter, so that units do not matter. Up to 200 parameters
-    the step is exact, and follows negative curvature away from a saddle. Beyond that,
-    Steihaug's truncated conjugate gradients find it, with no matrix.
+    the step is exact. Negative curvature then counts by its modulus, which keeps a fit
+    in its basin, but is followed to the boundary from a ridge that leads to a saddle.
+    Beyond 200, Steihaug's truncated conjugate gradients find the step, with no matrix.
 
     The radius takes the place of a search. A step that is refused, or not finite, is
     cut back by interpolation, and the radius with it, so the model is not solved again.

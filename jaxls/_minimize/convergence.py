@@ -20,9 +20,10 @@ from jaxls._methods.base import Step
 from jaxls._searches.status import Status
 
 VALUE_TOLERANCE = 1e-12  # A relative change in the value that is not worth a step.
-STEP_TOLERANCE = 1e-11  # The same for the parameters.
-ROUNDING = 8.0  # Neither is less than this many eps.
+ROUNDING = 8.0  # It is no less than this many eps, which holds for the parameters too.
+VANISHED = 1e-5  # So many eps of the reference count as a value of zero.
 DECAY = 1e-3  # How far below its peak each entry of the gradient should fall.
+FULL_DECAY = 1e-8  # The same in double precision, which can show a plateau's way out.
 MAX_DOUBTS = 3  # The searches that must gain nothing, if one has not.
 
 
@@ -64,8 +65,8 @@ def negligible(state: Convergence, value: Array) -> Array:
     rounding = ROUNDING * eps(value)
     return (
         max(VALUE_TOLERANCE, rounding) * jnp.abs(value)
-        + max(STEP_TOLERANCE, rounding) * state.measures.sensitivity
-        + VALUE_TOLERANCE * state.reference
+        + rounding * state.measures.sensitivity
+        + VANISHED * eps(value) * state.reference
     )
 
 
@@ -97,7 +98,8 @@ def update(
         0,
         old.doubts + (is_spent & (ratio > 0.5)).astype(jnp.int32),
     )
-    is_settled = is_spent & ((measures.decay <= DECAY) | (doubts >= MAX_DOUBTS))
+    decay = FULL_DECAY if eps(value) < FULL_DECAY else DECAY
+    is_settled = is_spent & ((measures.decay <= decay) | (doubts >= MAX_DOUBTS))
     is_settled = select(has_ended, is_settled, old.is_settled) | (measures.norm == 0)
     return new._replace(doubts=doubts, is_settled=is_settled)
 

@@ -35,7 +35,7 @@ def huber(p, data):
 
 
 def peak(p, data):
-    """Least squares for a height, a centre and a width, which are the data's first row."""
+    """Least squares for the height, centre and width in the data's first row."""
     t = data[0, 1] + data[0, 2] * jnp.linspace(-4, 4, 41, dtype=p.dtype)
 
     def curve(p):
