@@ -25,6 +25,10 @@ def _wave(size: int) -> np.ndarray:
     return 0.3 * np.sin(2 * np.pi * x) * np.cos(np.pi * y) + (x - 0.5) * (y - 0.5)
 
 
+def start(size: int) -> np.ndarray:
+    return _wave(size)[1:-1, 1:-1].ravel()
+
+
 def area(heights: Array) -> Array:
     """The area over a grid of two triangles a cell, given its inner heights, flat."""
     size = round(heights.size**0.5)
@@ -73,7 +77,7 @@ def _scipy_program(x0: np.ndarray) -> timing.Program:
 
 
 def print_table(words: list[str], seconds: float, size: int = 300) -> None:
-    x0 = _wave(size)[1:-1, 1:-1].ravel()
+    x0 = start(size)
     builders = {
         f"jaxls, {method}": functools.partial(
             timing.compiled, functools.partial(_jaxls, method), jnp.asarray(x0)

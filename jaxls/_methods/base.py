@@ -19,6 +19,7 @@ from jaxls._searches.protocol import Search
 DEFAULT_SEARCH = MoreThuente(min_step=0.0, max_step=1e10, max_evals=20)
 CLEAR_CHANGE = 1e5  # A change in value of this many eps, relatively, fixes a cubic.
 MAX_CORRECTION = 10.0  # By how much the cubic may overrule the mean curvature.
+MISFIT, NOISE = 1e-3, 100.0  # What a parabola may miss: a share of its bend, or in eps.
 
 
 class Iterate(NamedTuple):
@@ -49,6 +50,19 @@ class Step(NamedTuple):
         mean = divide(self.end.slope - self.start.slope, self.end.step)
         return mean.astype(vectors.dtype(self.direction))
 
+    def is_quadratic(self) -> Array:
+        """Whether a parabola fits the values and the slopes at both ends."""
+        noise = NOISE * eps(self.start.value) * jnp.abs(self.start.value)
+        return jnp.abs(self._excess()) <= jnp.maximum(MISFIT * self._bend(), noise)
+
+    def _excess(self) -> Array:
+        """Twice the decrease beyond the parabola's that has both slopes."""
+        start, end = self.start, self.end
+        return 2 * (start.value - end.value) + end.step * (start.slope + end.slope)
+
+    def _bend(self) -> Array:
+        return self.end.step * (self.end.slope - self.start.slope)
+
     def secant(self) -> "Secant":
         """The pair for which Hessian·s ≈ y at the end of the step.
 
@@ -58,8 +72,7 @@ class Step(NamedTuple):
         """
         start, end, curvature = self.start, self.end, self.curvature()
         decrease = start.value - end.value
-        excess = 2 * decrease + end.step * (start.slope + end.slope)
-        correction = 1 + 3 * divide(excess, end.step * (end.slope - start.slope))
+        correction = 1 + 3 * divide(self._excess(), self._bend())
         correction = jnp.clip(correction, 1 / MAX_CORRECTION, MAX_CORRECTION)
         is_clear = decrease > CLEAR_CHANGE * eps(decrease) * jnp.abs(start.value)
         correction = select(is_clear, correction, 1)
@@ -82,12 +95,15 @@ class Secant(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a search went. While it runs, no flag is set."""
+    """How a search went. While it runs, the first four flags are not set."""
 
     succeeded: Array
     is_curved: Array  # Whether it succeeded, with s·y > 0.
     crossed_kink: Array
+    has_ended: Array
     age: Array  # The curved steps since the last restart, before this one.
+    gained: Array  # The decrease since the start, before this step.
+    is_noisy: Array  # Whether an earlier search has failed on noise or on a kink.
 
 
 class Method(Settings, abc.ABC):
@@ -124,8 +140,8 @@ class Method(Settings, abc.ABC):
     def _update(self, memory: Any, step: Step, outcome: Outcome) -> Any:
         """The memory after a step. It is unchanged unless the search succeeded."""
 
-    def _restart(self, memory: Any, metric: Vector) -> Any:
-        """The memory that goes with a step along −metric·grad."""
+    def _restart(self, memory: Any, metric: Vector, trial: Array) -> Any:
+        """The memory that goes with a first trial at −trial·metric·grad."""
         return memory
 
     def _at_new_gradient(self, memory: Any, grad: Vector) -> Any:

@@ -66,7 +66,7 @@ class ConjugateGradient(Method):
             vectors.zeros_like(x), vectors.zero(x), vectors.zero(x), ones, ones
         )
 
-    def _restart(self, memory: CGMemory, metric: Vector) -> CGMemory:
+    def _restart(self, memory: CGMemory, metric: Vector, trial: Array) -> CGMemory:
         return memory._replace(units=jax.tree.map(jnp.sqrt, metric), estimate=metric)
 
     def _direction(self, memory: CGMemory, iterate: Iterate) -> tuple[Vector, CGMemory]:

@@ -45,7 +45,7 @@ class InverseHessianMethod(DenseMethod):
         self._check_size(x)
         return jnp.eye(vectors.size(x), dtype=vectors.dtype(x))
 
-    def _restart(self, memory: Array, metric: Vector) -> Array:
+    def _restart(self, memory: Array, metric: Vector, trial: Array) -> Array:
         return jnp.diag(vectors.ravel(metric))
 
     def _direction(self, memory: Array, iterate: Iterate) -> tuple[Vector, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, vectors
-from jaxls._core.scalars import select
+from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._methods.base import Iterate, Method, Outcome, Step
 from jaxls._methods.bfgs import BFGS
@@ -19,13 +19,17 @@ from jaxls._methods.lbfgs import LBFGS
 
 MAX_DENSE = 100  # The most parameters for which BFGS takes over, and not L-BFGS.
 MAX_SIZE = 10_000  # Beyond this, a method's small memory is the reason to choose it.
-EVIDENCE = 2  # The kinks to cross before the change.
+EVIDENCE = 10  # The short steps that bring the change.
+CLEAR = 4  # A very short step, or one across a kink, counts as so many more.
+SHORT = 1e-4  # On a smooth bowl, such a step takes a condition number above 1 / this.
+STEEP = 1e-3  # A gradient below this share of its peak may be noise.
 
 
 class FallbackMemory(NamedTuple):
     own: Any
     quasi_newton: Any
-    kinks: Array
+    steepness: Array  # max|grad|, as a share of the largest that it has been.
+    kinks: Array  # The evidence of them.
     has_changed: Array
 
 
@@ -40,7 +44,7 @@ def with_fallback(method: Method, x: Vector) -> Method:
 
 
 class WithFallback(Method):
-    """The `own` method, until its searches have crossed kinks."""
+    """The `own` method, until its steps show kinks."""
 
     own: Method
     quasi_newton: Method
@@ -59,12 +63,16 @@ class WithFallback(Method):
 
     def _init(self, x: Vector) -> FallbackMemory:
         counts = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-        return FallbackMemory(self.own._init(x), self.quasi_newton._init(x), *counts)
+        return FallbackMemory(
+            self.own._init(x), self.quasi_newton._init(x), vectors.zero(x), *counts
+        )
 
-    def _restart(self, memory: FallbackMemory, metric: Vector) -> FallbackMemory:
+    def _restart(
+        self, memory: FallbackMemory, metric: Vector, trial: Array
+    ) -> FallbackMemory:
         return memory._replace(
-            own=self.own._restart(memory.own, metric),
-            quasi_newton=self.quasi_newton._restart(memory.quasi_newton, metric),
+            own=self.own._restart(memory.own, metric, trial),
+            quasi_newton=self.quasi_newton._restart(memory.quasi_newton, metric, trial),
             has_changed=memory.kinks >= EVIDENCE,
         )
 
@@ -82,7 +90,8 @@ class WithFallback(Method):
             lambda: self.quasi_newton._direction(memory.quasi_newton, iterate),
             (direction, memory.quasi_newton),
         )
-        return direction, memory._replace(own=own, quasi_newton=quasi_newton)
+        steepness = divide(vectors.largest(iterate.grad), vectors.largest(iterate.peak))
+        return direction, FallbackMemory(own, quasi_newton, steepness, *memory[3:])
 
     def _at_new_gradient(self, memory: FallbackMemory, grad: Vector) -> FallbackMemory:
         return memory._replace(
@@ -105,7 +114,7 @@ class WithFallback(Method):
                 lambda: self.quasi_newton._update(memory.quasi_newton, step, outcome),
                 memory.quasi_newton,
             ),
-            kinks=memory.kinks + outcome.crossed_kink.astype(jnp.int32),
+            kinks=memory.kinks + _evidence(memory.steepness, step, outcome),
         )
 
     def _needs_restart(self, memory: FallbackMemory) -> Array:
@@ -122,3 +131,17 @@ class WithFallback(Method):
         self, memory: FallbackMemory
     ) -> Callable[[Vector], Vector] | None:
         return self.own._preconditioner(memory.own)
+
+
+def _evidence(steepness: Array, step: Step, outcome: Outcome) -> Array:
+    """How strongly a step points to a kink.
+
+    On a smooth objective, what a step gains falls with the square of the gradient. At a
+    kink it vanishes while the gradient stays.
+    """
+    gain = (step.start.value - step.end.value).astype(steepness.dtype)
+    short = SHORT * steepness**2 * outcome.gained
+    counts = outcome.has_ended & (steepness > STEEP)
+    is_short = counts & (gain <= short)
+    is_clear = counts & (gain <= SHORT * short) | outcome.crossed_kink
+    return is_short.astype(jnp.int32) + CLEAR * is_clear.astype(jnp.int32)

@@ -15,6 +15,7 @@ from jaxls._methods.base import Iterate, Method, Outcome, Secant, Step
 
 MIN_CURVATURE_KEPT = 1e-3  # The share of s·y that a corrected pair must keep.
 MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made conjugate.
+KINK_SHRINK = 0.85  # The share of the diagonal that a step across a kink must keep.
 
 
 class Memory(NamedTuple):
@@ -69,8 +70,12 @@ class LBFGS(Method):
         inverse = vectors.stacked_zeros(sy, count or 1)
         return Memory(s, y, sy, inverse, jax.tree.map(jnp.ones_like, x), slopes)
 
-    def _restart(self, memory: Memory, metric: Vector) -> Memory:
-        return memory._replace(diagonal=metric)
+    def _restart(self, memory: Memory, metric: Vector, trial: Array) -> Memory:
+        def scaled(entries: Array) -> Array:
+            product = trial * entries
+            return select((product > 0) & (product < jnp.inf), product, entries)
+
+        return memory._replace(diagonal=jax.tree.map(scaled, metric))
 
     def _direction(self, memory: Memory, iterate: Iterate) -> tuple[Vector, Memory]:
         if iterate.free is not None:
@@ -80,11 +85,20 @@ class LBFGS(Method):
     def _update(self, memory: Memory, step: Step, outcome: Outcome) -> Memory:
         secant = step.secant()
         return _with_pair(memory, step, secant, outcome)._replace(
-            diagonal=self._diagonal(memory.diagonal, secant, outcome)
+            diagonal=self._diagonal(memory.diagonal, step, secant, outcome)
         )
 
-    def _diagonal(self, old: Vector, secant: Secant, outcome: Outcome) -> Vector:
+    def _diagonal(
+        self, old: Vector, step: Step, secant: Secant, outcome: Outcome
+    ) -> Vector:
+        """A kink has no curvature to learn, and would shrink the diagonal to nothing.
+
+        Asl and Overton, IMA Journal of Numerical Analysis 41(1), 2021.
+        """
         new = diagonal.updated(old, secant.s, secant.y, secant.sy)
+        may_be_kink = outcome.is_noisy & ~step.is_quadratic()
+        least = KINK_SHRINK * may_be_kink.astype(secant.sy.dtype)
+        new = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), new, old)
         return select(outcome.is_curved, new, old)
 
     def _at_new_gradient(self, memory: Memory, grad: Vector) -> Memory:
@@ -103,10 +117,12 @@ class UnscaledLBFGS(LBFGS):
     def _knows_scale(self) -> bool:
         return True
 
-    def _restart(self, memory: Memory, metric: Vector) -> Memory:
+    def _restart(self, memory: Memory, metric: Vector, trial: Array) -> Memory:
         return memory
 
-    def _diagonal(self, old: Vector, secant: Secant, outcome: Outcome) -> Vector:
+    def _diagonal(
+        self, old: Vector, step: Step, secant: Secant, outcome: Outcome
+    ) -> Vector:
         return old
 
 

@@ -70,7 +70,7 @@ class Newton(DenseMethod):
             memory * step.astype(scales.dtype) / scales, iterate.x
         ), memory
 
-    def _restart(self, memory: Array, metric: Vector) -> Array:
+    def _restart(self, memory: Array, metric: Vector, trial: Array) -> Array:
         return jnp.ones_like(memory)
 
     def _update(self, memory: Array, step: Step, outcome: Outcome) -> Array:

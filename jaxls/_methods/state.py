@@ -16,6 +16,7 @@ from jaxls._searches.status import Status
 from jaxls._searches.tolerant import RESOLUTION, Tolerance
 
 STRETCH = 2.0  # How the first trial grows while the objective does not curve upwards.
+FAR = 1e3  # A direction that still falls at this step is good, and only too short.
 RECOVERY = 10  # After this many good steps in a row, earlier stalls are forgotten.
 
 
@@ -63,7 +64,7 @@ def direction(
         steepest, trial, metric = restart.steepest_descent(
             iterate, state.stalls, state.fall
         )
-        return sized(steepest, trial), method._restart(memory, metric)
+        return sized(steepest, trial), method._restart(memory, metric, trial)
 
     own, memory = method._direction(state.memory, iterate)
     own = sized(own, method._first_trial(memory))
@@ -78,18 +79,24 @@ def update(
 ) -> MethodState:
     """The state after a search has ended with this status; the same if `RUNNING`."""
     crossed_kink = status == Status.CROSSED_KINK
-    succeeded = (status == Status.CONVERGED) | crossed_kink
+    is_held_back = (status == Status.AT_MAX_STEP) & (step.end.step > 0)
+    is_far = is_held_back & (step.end.step > FAR)
+    succeeded = (status == Status.CONVERGED) | crossed_kink | is_far
     is_curved = step.curvature() > 0
     outcome = Outcome(
-        succeeded, succeeded & is_curved, crossed_kink & state.is_noisy, state.age
+        succeeded=succeeded,
+        is_curved=succeeded & is_curved,
+        crossed_kink=crossed_kink & state.is_noisy,
+        has_ended=status != Status.RUNNING,
+        age=state.age,
+        gained=state.gained,
+        is_noisy=state.is_noisy,
     )
     memory = method._update(state.memory, step, outcome)
 
     failed = ~succeeded | method._needs_restart(memory)
     age = select(failed, 0, state.age + is_curved.astype(jnp.int32))
-    # Steepest descent that runs into `max_step` needs a longer step, and no other
-    # units.
-    is_held_back = (status == Status.AT_MAX_STEP) & (step.end.step > 0)
+    # Steepest descent that runs into `max_step` needs a longer step, not other units.
     stalled = failed & ~(is_held_back & (state.age == 0))
     is_rough = ~succeeded & ~is_held_back & (status < Status.NOT_DESCENT)
 

@@ -29,7 +29,7 @@ class SteepestDescent(Method):
         ones = jax.tree.map(jnp.ones_like, x)
         return vectors.zero(x), ones, ones
 
-    def _restart(self, memory: Memory, metric: Vector) -> Memory:
+    def _restart(self, memory: Memory, metric: Vector, trial: Array) -> Memory:
         return memory[0], metric, metric
 
     def _direction(self, memory: Memory, iterate: Iterate) -> tuple[Vector, Memory]:

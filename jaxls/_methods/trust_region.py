@@ -76,7 +76,9 @@ class TrustRegion(Method):
             model, radius, length, found.decrease, count, jnp.zeros((), bool)
         )
 
-    def _restart(self, memory: RegionMemory, metric: Vector) -> RegionMemory:
+    def _restart(
+        self, memory: RegionMemory, metric: Vector, trial: Array
+    ) -> RegionMemory:
         model, zero = (
             models.chosen(self.model, metric).restart(memory.model, metric),
             vectors.zero(metric),

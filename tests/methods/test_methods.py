@@ -36,7 +36,7 @@ def test_steps_on_rosenbrock(method, most):
 
 
 def test_newton_takes_the_known_steps():
-    result = solve("rosenbrock", [0, 0], "newton", gtol=1e-8)
+    result = jaxls.minimize(rosenbrock, jnp.zeros(2), "newton", gtol=1e-8)
     assert (result.success, result.num_steps, result.num_evals) == (True, 14, 17)
 
 
@@ -122,8 +122,8 @@ def test_lbfgs_works_with_little_memory(memory_size):
     assert_allclose(result.params, 1, atol=1e-5)
 
 
-# Each search meets two methods, and each method at least two searches.
-PAIRS = [(NAMES[(i + k) % 5], cls) for i, cls in enumerate(CLASSES) for k in (0, 2)]
+# Each search meets two methods, and each method that searches at least one.
+PAIRS = [(NAMES[(i + k) % 7], cls) for i, cls in enumerate(CLASSES) for k in (0, 2)]
 
 
 @pytest.mark.parametrize(("method", "cls"), PAIRS)

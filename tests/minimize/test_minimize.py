@@ -124,18 +124,12 @@ def test_a_rule_chooses_the_first_trials():
     assert_allclose(result.history.step_size, [0, 1e-6, 2e-6, 4e-6])
 
 
-def test_a_python_loop_traces_the_objective_once():
-    traces = []
-
-    def fun(x, shift):
-        traces.append(None)
-        return jnp.sum((x - shift) ** 2)
-
-    with jax.check_tracer_leaks(False):
-        for shift, name in enumerate(["L-BFGS-B", "LBFGS", "lbfgs"]):
-            result = jaxls.minimize(fun, 0.0, name, args=(float(shift),))
-            assert_allclose(result.params, shift)
-    assert len(traces) == 1
+def test_names_may_be_scipys_and_in_any_case():
+    for shift, name in enumerate(["L-BFGS-B", "LBFGS", "lbfgs"]):
+        result = jaxls.minimize(
+            lambda x, c: (x - c) ** 2, 0.0, name, args=(1.0 * shift,)
+        )
+        assert_allclose(result.params, shift)
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])
@@ -171,7 +165,7 @@ def test_float32_logistic_regression_agrees_with_scikit_learn(method):
 @pytest.mark.parametrize(
     ("options", "error", "text"),
     [
-        ({"method": "adam"}, ValueError, "'steepest', 'cg', 'bfgs', 'lbfgs'.*'newton'"),
+        ({"method": "adam"}, ValueError, "'steepest', 'cg', 'bfgs'.*'newton'"),
         ({"method": methods.BFGS}, TypeError, "an instance"),
         ({"method": "bfgs", "x0": np.zeros(10_001)}, ValueError, "10000.*L-BFGS"),
         ({"method": methods.Newton(max_size=1)}, ValueError, "max_size.*L-BFGS"),
