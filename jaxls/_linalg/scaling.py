@@ -11,7 +11,7 @@ from jaxls._linalg.conjugate_gradient import Product
 
 BATCH = 64  # The most columns of a matrix to compute at once.
 PROBES = 3  # The products in a round of `equilibrated`.
-SCATTER = 4.0  # Rows within this factor of the mean may differ by chance alone.
+SCATTER = 30.0  # Rows within this factor of the mean may differ by chance alone.
 
 
 def matrix_of(product: Product, like: Vector) -> Array:

@@ -17,11 +17,14 @@ from jaxls._methods.base import Iterate, Outcome, Step
 
 MAX_EXACT = 200  # The most parameters for which the model is a matrix.
 FORGETTING = 0.9  # By how much a parameter's scale may fall in one step.
+FIRST_REACH = 1e5  # The first radius for products, in lengths of the scaled gradient.
 RANK = 20  # The most updates that a large SR1 model keeps.
 
 
 class Model(abc.ABC):
     """The functions of one kind of model. `memory` is its state."""
+
+    growth = 3.0  # The next radius, in lengths of a good step.
 
     @abc.abstractmethod
     def init(self, x: Vector) -> Any:
@@ -99,6 +102,12 @@ class DenseHessian(Model):
 
 
 class HessianProducts(Model):
+    """Its radius is generous. A step that the boundary ends early is little better than
+    steepest descent, while one that is too long costs only a trial.
+    """
+
+    growth = 50.0
+
     def init(self, x: Vector) -> inexact.Preconditioner:
         return inexact.init(x)
 
@@ -106,7 +115,7 @@ class HessianProducts(Model):
         self, memory: inexact.Preconditioner, iterate: Iterate, radius: Array
     ) -> tuple[Solution, Array, Array, inexact.Preconditioner]:
         product, grad, forcing, new = inexact.scaled_system(memory, iterate)
-        radius = _radius(radius, grad)
+        radius = select(radius > 0, radius, FIRST_REACH * vectors.norm(grad))
         found = trust_region.truncated(product, grad, radius, forcing)
         count = found.num_products + new.num_products - memory.num_products
         return *_unscaled(found._replace(num_products=count), new.diagonal, radius), new

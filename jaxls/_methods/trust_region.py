@@ -13,7 +13,7 @@ from jaxls._methods.base import Iterate, Method, Outcome, Step
 
 MODELS = ("hessian", "sr1", "linear")
 POOR, GOOD = 0.25, 0.75  # Ratios of the actual to the predicted decrease.
-SHRINK, GROW = 0.5, 3.0  # The next radius, in lengths of a poor step and of a good one.
+SHRINK = 0.5  # The next radius, in lengths of a poor step.
 
 
 class RegionMemory(NamedTuple):
@@ -97,15 +97,16 @@ class TrustRegion(Method):
         actual = select(is_noise, -end.step * (start.slope + end.slope) / 2, actual)
         ratio = divide(actual.astype(dtype), memory.predicted)
 
+        kind = models.chosen(self.model, step.direction)
         length = memory.length * end.step.astype(dtype)
         radius = select(
-            ratio > GOOD, jnp.maximum(memory.radius, GROW * length), memory.radius
+            ratio > GOOD,
+            jnp.maximum(memory.radius, kind.growth * length),
+            memory.radius,
         )
         radius = select(ratio < POOR, SHRINK * length, radius)
         radius = select(end.step < 1, length, radius)
-        model = models.chosen(self.model, step.direction).update(
-            memory.model, step, outcome
-        )
+        model = kind.update(memory.model, step, outcome)
         return memory._replace(
             model=model, radius=select(outcome.succeeded, radius, memory.radius)
         )
