@@ -8,16 +8,24 @@ theme:
 
 nav:
   - Getting started: index.md
-  - Which search?: searches.md
-  - Which method?: methods.md
-  - With optax: optax.md
-  - Moving to jaxls: migrating.md
-  - Statuses: statuses.md
-  - Plots: plots.md
-  - Derivatives: derivatives.md
-  - Many devices: devices.md
-  - Recipes: recipes.md
-  - Writing a search: writing-a-search.md
+  - Minimizing:
+      - The objective: objective.md
+      - Which method?: methods.md
+      - Convergence: convergence.md
+      - Statuses: statuses.md
+      - Bounds: bounds.md
+      - Many fits at once: batches.md
+      - Pausing a run: minimizer.md
+      - Derivatives: derivatives.md
+      - Many devices: devices.md
+      - Plots: plots.md
+  - Other libraries:
+      - With optax: optax.md
+      - Recipes: recipes.md
+      - Moving to jaxls: migrating.md
+  - Line searches:
+      - Which search?: searches.md
+      - Writing a search: writing-a-search.md
   - API reference: api.md
   - Benchmarks: benchmarks.md
   - Contributing: contributing.md

@@ -22,6 +22,7 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
 }
+NEW_PROCESS = re.compile(r"^# In a new process\.$", re.MULTILINE)
 MODULES = [module.name for module in pkgutil.walk_packages(jaxls.__path__, "jaxls.")]
 
 
@@ -40,8 +41,14 @@ def run(script, folder):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
-    (tmp_path / "page.py").write_text(PAGES[page], encoding="utf-8")
-    run("page.py", tmp_path)
+    for script in NEW_PROCESS.split(PAGES[page]):
+        (tmp_path / "page.py").write_text(script, encoding="utf-8")
+        run("page.py", tmp_path)
+
+
+def test_the_checkpointed_fit_resumes_in_a_new_process():
+    saves, resumes = NEW_PROCESS.split(PAGES["minimizer.md"])
+    assert "pickle.dumps" in saves and "pickle.loads" in resumes
 
 
 def test_docstrings():
@@ -65,6 +72,15 @@ def test_the_manual_covers_the_public_names():
     statuses = (ROOT / "docs/statuses.md").read_text(encoding="utf-8")
     for status in [*jaxls.Status, *jaxls.MinimizeStatus]:
         assert f"| {status.value} | `{status.name}` |" in statuses
+    methods = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+    assert all(f"`{name}(" in methods for name in jaxls.methods.__all__)
+
+
+def test_the_manual_lists_every_page_and_example():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert all(f"](docs/{p.name}) |" in readme for p in ROOT.glob("docs/*.md"))
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    assert all(f"| `{p.name}` |" in index for p in ROOT.glob("examples/*.py"))
 
 
 def percentages(text):
