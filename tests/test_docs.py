@@ -101,9 +101,13 @@ EXAMPLES = {
         "10000 CONVERGED" in out and percentages(out)[0] > 93
     ),
 }
+# These compute for too long to be part of the suite.
+SLOW_EXAMPLES = {"burgers_network.py", "factorize_digits.py"}
 
 
-@pytest.mark.parametrize("name", sorted(p.name for p in ROOT.glob("examples/*.py")))
+@pytest.mark.parametrize(
+    "name", sorted({p.name for p in ROOT.glob("examples/*.py")} - SLOW_EXAMPLES)
+)
 def test_example(name, tmp_path):
     output = run(ROOT / "examples" / name, tmp_path)
     assert EXAMPLES[name](output), output
