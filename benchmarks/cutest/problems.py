@@ -116,8 +116,8 @@ def _export(problem, path: Path, precision: str) -> None:
 
     path.parent.mkdir(parents=True, exist_ok=True)
     np.save(path.with_suffix(".npy"), x0)
-    if (bounds := getattr(problem, "bounds", None)) is not None:
-        sides = [ravel_pytree(side)[0] for side in bounds]
+    sides = [ravel_pytree(side)[0] for side in getattr(problem, "bounds", None) or ()]
+    if np.isfinite(sides).any():
         np.save(path.with_suffix(".bounds.npy"), np.asarray(sides, precision))
     if _has_hessian(x0.size, precision):
         hessian = jax.export.export(jax.jit(jax.hessian(objective)))(x0)

@@ -107,7 +107,7 @@ def update(
     new = MethodState(
         memory=None,
         age=age,
-        fall=select(is_curved, -length * slope, state.fall),
+        fall=select(step.end.slope > step.start.slope, -length * slope, state.fall),
         stretch=select(is_curved | stalled, 1, stretch),
         gained=state.gained + decrease,
         stalls=select(age > RECOVERY, 0, state.stalls + stalled.astype(jnp.int32)),

@@ -88,7 +88,7 @@ def update(
         idle_steps=select(is_idle, max(patience - RETRY_STEPS, 0), idle_steps),
         mark=select(is_clear, (value, norm), old.mark),
         failures=select(is_clear, 0, old.failures + failed.astype(jnp.int32)),
-        walls=select(has_ended, walls, old.walls),
+        walls=select(has_ended & (status != Status.NOT_DESCENT), walls, old.walls),
         is_refuted=~is_clear & (old.is_refuted | evidence.rises),
     )
     return new, is_idle

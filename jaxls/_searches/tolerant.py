@@ -81,7 +81,7 @@ class Tolerant(BaseSearch):
         suffices = own == Status.CONVERGED
         if takes_any_decrease is not None:
             decreased = conditions.armijo(start, seen, c1, noise=self.noise)
-            suffices |= (takes_any_decrease != 0) & decreased & ~is_void
+            suffices |= (takes_any_decrease != 0) & decreased & (rise < 0)
 
         # Next to a kink, one trial that is too short may precede the step across.
         is_in_vain = is_void & (trial.step < memory.longest)

@@ -83,7 +83,7 @@ def gaps(solver):
 
 @pytest.mark.parametrize("solver", [*NAMES, "jaxls.lbfgs"])
 def test_it_ends_as_low_as_optax(solver):
-    """Where a run jams on the kinks is chance, so the last digits are compared in the mean."""
+    """Where a run jams is chance, so the last digits are compared in the mean."""
     assert np.all(gaps(solver) < np.maximum(gaps("optax"), 2e-4))
     assert gaps(solver).mean() < gaps("optax").mean() / 5
 

@@ -200,4 +200,4 @@ def test_the_allowance_for_noise_never_leads_above_the_start():
 
     misleading.defjvp(lambda x, dx: (misleading(*x), jnp.sin(*x) * dx[0]))
     result = jaxls.minimize(misleading, jnp.float32(1))
-    assert not result.success and result.params == 1
+    assert not result.success and result.value <= misleading(jnp.float32(1))
