@@ -51,8 +51,12 @@ def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -
     With a batched condition JAX would select between the old and the new value of
     everything in the carry, every turn.
     """
-    carry = vary(on_mesh(carry), varying_axes(running(carry)))
-    return jax.lax.while_loop(lambda carry: any_lane(running(carry)), turn, carry)
+    axes = varying_axes(running(carry))
+    return jax.lax.while_loop(
+        lambda carry: any_lane(running(carry)),
+        lambda carry: vary(turn(carry), axes),
+        vary(on_mesh(carry), axes),
+    )
 
 
 def per_lane(tree: T, like: Array) -> T:
