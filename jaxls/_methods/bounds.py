@@ -47,6 +47,11 @@ def _sides(bounds: Any, params: PyTree) -> tuple[Any, Any]:
     are_pairs = is_table or (is_sequence and all(map(_is_pair, bounds)))
     if are_pairs and len(bounds) == _length(params):
         return _from_pairs(bounds, params)
+    if are_pairs and _is_scipy(bounds):
+        raise ValueError(
+            f"`bounds` is a list of {len(bounds)} (min, max) tuples, but not one for "
+            f"each parameter of a vector. {_ADVICE}"
+        )
     if not (is_sequence and len(bounds) == 2):
         raise ValueError(
             f"`bounds` is not a pair, nor one for each parameter. {_ADVICE}"
@@ -68,11 +73,12 @@ def _is_pair(item: Any) -> bool:
     return isinstance(item, tuple | list) and len(item) == 2
 
 
+def _is_scipy(pairs: Any) -> bool:
+    return isinstance(pairs, list) and all(isinstance(x, tuple) for x in pairs)
+
+
 def _from_pairs(pairs: Any, params: PyTree) -> tuple[Any, Any]:
-    is_scipy = isinstance(pairs, list) and all(
-        isinstance(pair, tuple) for pair in pairs
-    )
-    if len(pairs) == 2 and not is_scipy:
+    if len(pairs) == 2 and not _is_scipy(pairs):
         (a, b), (c, d) = pairs
         is_typed = all(isinstance(x, Array | np.ndarray) for x in (a, b, c, d))
         if is_typed and isinstance(pairs, tuple) and not isinstance(params, Array):
