@@ -118,7 +118,7 @@ def test_each_minibatch_loss_falls():
     def turn(carry, x):
         w, state = carry
         value, grad = jax.value_and_grad(loss)(w, x)
-        given = {"value": value, "grad": grad, "value_fn": loss, "x": x, "other": 1}
+        given = {"value": value, "grad": grad, "value_fn": loss, "x": x}
         updates, state = optimizer.update(grad, state, w, **given)
         return (w + updates, state), loss(w + updates, x) - value
 

@@ -110,7 +110,7 @@ def test_a_python_loop_compiles_once(caplog):
     with jax.log_compiles():
         for _ in range(3):
             x, state = turn(x, state)
-        assert not caplog.records
+        assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(x)
         assert "Compiling" in caplog.text
 

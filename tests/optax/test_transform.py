@@ -151,9 +151,12 @@ def test_extra_arguments_reach_value_fn_if_it_takes_them(value_fn):
     link = jaxls.scale_by_line_search(jaxls.Backtracking())
     known = {"value": 2 * bowl(X), "grad": 2 * GRAD, "value_fn": value_fn}
     for_others = {"obj_fn": bowl, "x": "not for the first parameter"}
-    updates, state = link.update(
-        -GRAD, link.init(X), X, **known, scale=2.0, **for_others
-    )
+    with pytest.warns(UserWarning, match="does not take .*`x`") as warnings:
+        updates, state = link.update(
+            -GRAD, link.init(X), X, **known, scale=2.0, **for_others
+        )
+    assert "scale" not in str(warnings[0].message)
+    assert warnings[0].filename == __file__
     assert state.value == pytest.approx(2 * bowl(X + updates))
     assert state.value < known["value"]
 

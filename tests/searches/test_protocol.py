@@ -55,7 +55,7 @@ def test_statuses_have_the_codes_of_minpack_and_messages():
     names = "RUNNING CONVERGED INTERVAL_TOO_SMALL MAX_EVALS AT_MIN_STEP AT_MAX_STEP"
     names += " ROUNDING NOT_DESCENT NON_FINITE"
     assert [Status(code).name for code in range(9)] == names.split()
-    assert len({status.message for status in Status}) == 9
+    assert len({status.message for status in Status}) == len(Status)
 
 
 class Halving(NamedTuple):
