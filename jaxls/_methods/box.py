@@ -37,6 +37,14 @@ class Box(NamedTuple):
         )
         return functools.reduce(jnp.logical_and, jax.tree.leaves(sound))
 
+    def or_open(self) -> "Box":
+        """The box; or if it holds no point, one that clips nothing."""
+        is_valid = self.is_valid()
+        return Box(
+            jax.tree.map(lambda low: select(is_valid, low, -jnp.inf), self.low),
+            jax.tree.map(lambda high: select(is_valid, high, jnp.inf), self.high),
+        )
+
     def clip(self, params: PyTree) -> PyTree:
         """The nearest point in the box."""
         return self._map(

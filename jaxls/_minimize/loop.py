@@ -79,12 +79,12 @@ def run(
             with_internals(state, budget_start=counts),
             state.num_steps + request.num_steps,
         )
+    is_valid = None
     if problem.box is not None:
-        clipped = problem.box.clip(state.params)
+        is_valid, bounds = problem.box.is_valid(), problem.box.or_open()
+        problem = problem._replace(box=bounds)
         state = state._replace(
-            params=select(
-                problem.box.is_valid() & (phase == START), clipped, state.params
-            )
+            params=select(phase == START, bounds.clip(state.params), state.params)
         )
 
     def turn(run: Run) -> Run:
@@ -95,7 +95,7 @@ def run(
         if request is not None:
             run = run._replace(state=_resume(problem, run.state, trial, verdict))
         run = _update(problem, options, run, trial, verdict)
-        run = _terminate(problem, options, run, trial, verdict, last_step)
+        run = _terminate(problem, options, run, trial, verdict, last_step, is_valid)
         if options.report is not None:
             figures = (
                 run.state.num_steps,
@@ -281,6 +281,7 @@ def _terminate(
     trial: Trial,
     verdict: Verdict,
     last_step: Array | None,
+    has_valid_bounds: Array | None,
 ) -> Run:
     """Decides whether the run ends, and what it does next if not."""
     state, phase = run.state, run.phase
@@ -294,12 +295,12 @@ def _terminate(
     if last_step is not None:
         follows = select(state.num_steps == last_step, DONE, follows)
     status = _status(problem, options, state)
-    if problem.box is not None:
+    if problem.box is not None and has_valid_bounds is not None:
         on_bound = vectors.largest(problem.box.active(state.params)) > 0
         retries = is_void & (phase == START) & on_bound & ~is_out
         status, follows = select(retries, (0, START_INSIDE), (status, follows))
         endings = {
-            MinimizeStatus.INVALID_BOUNDS: ~problem.box.is_valid(),
+            MinimizeStatus.INVALID_BOUNDS: ~has_valid_bounds,
             MinimizeStatus.NON_FINITE: is_void & ~retries,
         }
     status = select(
