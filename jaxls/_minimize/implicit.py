@@ -119,7 +119,8 @@ def _params(minimum: Minimum) -> PyTree:
 
         def optimality(x: Leaves) -> tuple[Vector, Vector]:
             point = vectors.from_params(at(x).pinned(params))
-            return point, here.free(at(x).objective.gradient(point, params))
+            grad = at(x).objective.differentiable_gradient(point, params)
+            return point, here.free(grad)
 
         _, (by_bounds, change) = jax.jvp(optimality, (x,), (dx,))
         tangent = vectors.subtract(by_bounds, _solve(here, params, change))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
+from jax.extend.core import Literal
 
 Body: TypeAlias = Callable[..., list[Any]]
 
@@ -38,6 +39,22 @@ def bind(primitive: Any, arguments: list[Any], params: dict[str, Any]) -> list[A
     """The results of an equation as it is."""
     out = primitive.bind(*arguments, **primitive.get_bind_params(params))
     return out if primitive.multiple_results else [out]
+
+
+def evaluate(
+    jaxpr: Any, inputs: list[Any], apply: Callable[[Any, list[Any]], list[Any]]
+) -> list[Any]:
+    """A jaxpr's outputs, where `apply(eqn, arguments)` gives each equation's."""
+    env = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else env[atom]
+
+    for eqn in jaxpr.eqns:
+        with eqn.ctx.manager:
+            results = apply(eqn, [read(x) for x in eqn.invars])
+        env.update(zip(eqn.outvars, results, strict=True))
+    return [read(x) for x in jaxpr.outvars]
 
 
 def opened(jaxpr: Any) -> Any:

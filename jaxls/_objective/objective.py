@@ -1,8 +1,9 @@
 """The objective as the loops see it: a pytree that gives values and derivatives."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ from jax import Array
 
 from jaxls._core import debugging, vectors
 from jaxls._core.vectors import PyTree, Vector
+from jaxls._objective import second_order
+from jaxls._objective.forward import in_forward_mode
 from jaxls._objective.passes import Passes, pulled_back, repeating, saving
-from jaxls._objective.program import holds
 
 
 class Evaluation(NamedTuple):
@@ -74,23 +76,36 @@ class Objective:
         def gradient(x: Vector) -> Vector:
             return self.gradient(x, params)
 
-        if not _needs_reverse_mode(self, params):
-            return jax.linearize(gradient, x)[1]
+        # Looking at the program would show the objective abstract values.
+        if not debugging.jit_is_disabled():
+            if not second_order.calls_custom_vjp(
+                self, params
+            ) or not second_order.calls_custom_vjp(gradient, x):
+                return jax.linearize(gradient, x)[1]
+            if not second_order.has_reverse_mode(gradient, x):
+                plain = functools.partial(second_order.without_rules, gradient)
+                return jax.linearize(plain, x)[1]
         return jax.tree_util.Partial(_only_result, jax.vjp(gradient, x)[1])
+
+    def differentiable_gradient(self, x: Vector, like: PyTree) -> Vector:
+        """`gradient`, with derivatives by x and by the data that reverse mode can take.
+
+        Where it can take none itself, forward mode builds their whole matrix.
+        """
+        if (
+            debugging.jit_is_disabled()
+            or not second_order.calls_custom_vjp(self, like)
+            or second_order.has_reverse_mode(lambda x: self.gradient(x, like), x)
+        ):
+            return self.gradient(x, like)
+
+        def plain(given: tuple[Objective, Vector, PyTree]) -> Vector:
+            return second_order.without_rules(
+                lambda given: Objective.gradient(*given), given
+            )
+
+        return in_forward_mode(plain, (self, x, like))
 
 
 def _only_result(pull_back: Callable[[Vector], tuple[Vector]], v: Vector) -> Vector:
     return pull_back(v)[0]
-
-
-def _needs_reverse_mode(objective: Objective, params: PyTree) -> bool:
-    """Whether the gradient itself calls a `custom_vjp`, as that of `odeint` does."""
-
-    def holds_custom_vjp(fun: Callable[[PyTree], Any]) -> bool:
-        return holds(jax.make_jaxpr(fun)(params).jaxpr, "custom_vjp_call")
-
-    if debugging.jit_is_disabled():  # Looking would show the objective abstract values.
-        return True
-    return holds_custom_vjp(lambda x: objective(x)) and holds_custom_vjp(
-        lambda x: objective.evaluate(x).grad
-    )

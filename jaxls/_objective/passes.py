@@ -89,9 +89,14 @@ def pulled_back(pull_back: Callable[[Array], tuple[PyTree]], seed: Array) -> PyT
     try:
         return pull_back(seed)[0]
     except ValueError as error:
-        if "Reverse-mode differentiation does not work" not in str(error):
+        if not is_about_a_loop(error):
             raise
         raise ValueError(
             "The objective holds a loop whose length is not static, so JAX cannot "
             'differentiate it in reverse mode. Pass `mode="forward"`.'
         ) from error
+
+
+def is_about_a_loop(error: ValueError) -> bool:
+    """Whether this is JAX's refusal to run a `while_loop` in reverse."""
+    return "Reverse-mode differentiation does not work" in str(error)

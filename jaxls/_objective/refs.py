@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxls._objective import control
 
@@ -20,27 +19,15 @@ def is_ref(x: Any) -> bool:
 
 def with_values(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:
     """Evaluates a jaxpr whose refs have been replaced by the arrays that they hold."""
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    env = dict(zip(variables, [*constants, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else env[atom]
-
-    def is_replaced(atom: Any) -> bool:
-        return isinstance(atom.aval, jax.ref.AbstractRef) and not is_ref(read(atom))
-
-    for eqn in jaxpr.eqns:
-        arguments = [read(x) for x in eqn.invars]
-        with eqn.ctx.manager:
-            if any(map(is_replaced, eqn.invars)):
-                results = _on_values(eqn, arguments)
-            else:
-                results = control.bind(eqn.primitive, arguments, eqn.params)
-        env.update(zip(eqn.outvars, results, strict=True))
-    return [read(x) for x in jaxpr.outvars]
+    return control.evaluate(jaxpr, [*constants, *inputs], _on_values)
 
 
 def _on_values(eqn: Any, arguments: list[Any]) -> list[Any]:
+    if not any(
+        isinstance(atom.aval, jax.ref.AbstractRef) and not is_ref(x)
+        for atom, x in zip(eqn.invars, arguments, strict=True)
+    ):
+        return control.bind(eqn.primitive, arguments, eqn.params)
     name = eqn.primitive.name
     if name == "get":
         indexers = jax.tree.unflatten(eqn.params["tree"], arguments[1:])
