@@ -1,5 +1,6 @@
 """The types of arrays under `shard_map` and on explicit meshes."""
 
+import contextlib
 from typing import Any, TypeVar
 
 import jax
@@ -28,6 +29,31 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
         return leaf
 
     return jax.tree.map(cast, tree)
+
+
+def require_whole(params: Any, lanes: frozenset[Any]) -> None:
+    """Raises if `shard_map` splits the parameters along other axes than these."""
+    if split := varying_axes(params) - lanes:
+        raise ValueError(
+            f"The parameters are split along {sorted(split)} of a `shard_map`, but "
+            "the objective is one for all devices. Call jaxls outside `shard_map`, "
+            "on sharded arrays. The objective itself may use `shard_map`."
+        )
+
+
+def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Enters the explicit mesh that a leaf lies on, if the caller has set none.
+
+    Outside it, new arrays would belong to no mesh, and JAX could not transpose their
+    products with sharded ones.
+    """
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(tree):
+            if isinstance(leaf, jax.Array):
+                mesh = jax.typeof(leaf).sharding.mesh
+                if mesh.explicit_axes:
+                    return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
 
 
 def on_mesh(tree: T) -> T:

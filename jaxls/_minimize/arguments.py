@@ -122,12 +122,7 @@ class Arguments:
         )
         params = sharding.vary(params, axes)
         lanes = tracing.lane_axes(function, params)
-        if split := sharding.varying_axes(params) - lanes:
-            raise ValueError(
-                f"The parameters are split along {sorted(split)} of a `shard_map`, but "
-                "the objective is one for all devices. Call jaxls outside `shard_map`, "
-                "on sharded arrays. The objective itself may use `shard_map`."
-            )
+        sharding.require_whole(params, lanes)
         params = sharding.vary(params, lanes)
         return store.call(
             _posed(task),

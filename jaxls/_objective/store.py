@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxls._core import debugging, vectors
+from jaxls._core import debugging, sharding, vectors
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._objective.objective import Evaluation, Objective
 from jaxls._objective.program import OpaqueError, Program, describe
@@ -42,7 +42,8 @@ def call(
         with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"):
             return run(objective, **arguments)
     if is_staged():
-        return run(objective, **arguments)
+        with sharding.mesh_of((objective, arguments)):
+            return run(objective, **arguments)
 
     leaves, structure = jax.tree.flatten(arguments)
     arrays = [leaf if _is_traced(leaf) else None for leaf in leaves]
@@ -51,8 +52,8 @@ def call(
     try:
         functions = _functions(objective, like, uses_hessian, is_concrete(arrays))
     except OpaqueError:
-        result = jax.jit(lambda *inputs: task(*inputs))(objective, arrays)
-        return _finished(result, (objective, arrays))
+        compiled = jax.jit(lambda *inputs: task(*inputs), keep_unused=True)
+        return _finished(compiled(objective, arrays), (objective, arrays))
     return _stored(task, functions, arrays)
 
 
@@ -77,7 +78,8 @@ class _Task(NamedTuple):
         leaves = [
             b if a is None else a for a, b in zip(arrays, self.static, strict=True)
         ]
-        return self.run(objective, **jax.tree.unflatten(self.structure, leaves))
+        with sharding.mesh_of((objective, arrays)):
+            return self.run(objective, **jax.tree.unflatten(self.structure, leaves))
 
 
 class _Function(NamedTuple):
@@ -176,7 +178,8 @@ class _Entry:
                 _Differentiated(*parts) if parts[1:] else Objective(*parts), arrays
             )
 
-        self.compiled = jax.jit(jaxls)
+        # An input that the task does not read may be all that names the devices.
+        self.compiled = jax.jit(jaxls, keep_unused=True)
 
 
 _ENTRIES: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()

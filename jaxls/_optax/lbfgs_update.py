@@ -6,7 +6,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._core import vectors
+from jaxls._core import sharding, vectors
 from jaxls._core.autodiff import gate
 from jaxls._core.scalars import eps, select
 from jaxls._core.vectors import PyTree, Vector
@@ -43,6 +43,10 @@ def update(
     differentiate: bool,
 ) -> tuple[PyTree, LBFGSState]:
     """The updates and the new state. `direction` is the chain's gradient."""
+    if sharding.varying_axes(params):
+        sharding.require_whole(
+            params, sharding.varying_axes(objective.zeros(params)[0])
+        )
     state, box = jax.tree.map(jnp.asarray, (state, box))
     start, is_undone = starts.checked(
         objective, box, state, Start(params, value, grad, direction)

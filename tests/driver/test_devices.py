@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.driver import fit_in_processes
@@ -33,8 +34,12 @@ def python(*arguments, devices):
             process.kill()
 
 
-def test_on_four_devices():
-    with python("-m", "pytest", "tests/driver/on_four_devices.py", devices=4) as run:
+@pytest.mark.parametrize(
+    ("path", "devices"),
+    [("tests/driver/on_four_devices.py", 4), ("tests/minimize/on_two_devices.py", 2)],
+)
+def test_on_several_devices(path, devices):
+    with python("-m", "pytest", path, devices=devices) as run:
         report, _ = run.communicate(timeout=900)
     assert run.returncode == 0, report
 
