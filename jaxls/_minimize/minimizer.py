@@ -1,5 +1,6 @@
 """A run as a state machine."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, vectors
+from jaxls._core import checks, debugging, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._methods.bounds import as_box
@@ -149,7 +150,8 @@ def _advance(
     request: Request,
     rows: int,
 ) -> MinimizerState:
-    expected = jax.eval_shape(lambda: _blank(problem, options, params, rows=rows))
+    blank = functools.partial(_blank, problem, options, params, rows=rows)
+    expected = blank() if debugging.jit_is_disabled() else jax.eval_shape(blank)
     state = _fitted(state._replace(params=params), expected)
     return implicit.solve(
         problem, options, state, jax.tree.map(jax.numpy.asarray, request)

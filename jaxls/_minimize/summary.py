@@ -19,7 +19,7 @@ def summarize(state: MinimizerState, method: Method, box: Box | None) -> Minimiz
     if history is not None:
         oldest = jnp.maximum(num_steps + 1 - len(history.value), 0)
         history = jax.tree.map(lambda column: jnp.roll(column, -oldest), history)
-    success = status == MinimizeStatus.CONVERGED
+    success = status == int(MinimizeStatus.CONVERGED)
     fields: Any = (*state[:5], success, num_steps, num_evals, history)
     products = method._num_products(memory)
     if box is None and products is None:
