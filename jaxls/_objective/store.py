@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -14,11 +14,13 @@ from jax.tree_util import Partial
 
 from jaxls._core import debugging, sharding, vectors
 from jaxls._core.vectors import PyTree, Vector
+from jaxls._objective import effort
 from jaxls._objective.objective import Evaluation, Objective
 from jaxls._objective.program import OpaqueError, Program, describe
 from jaxls._objective.tracing import JaxprCode, Traced, close_over, is_concrete
 
 T = TypeVar("T")
+Options: TypeAlias = dict[str, Any] | None
 
 CAPACITY = 64  # The least recently used program makes room for a new one.
 
@@ -54,7 +56,12 @@ def call(
     except OpaqueError:
         compiled = jax.jit(lambda *inputs: task(*inputs), keep_unused=True)
         return _finished(compiled(objective, arrays), (objective, arrays))
-    return _stored(task, functions, arrays)
+    return _stored(task, functions, arrays, lambda: _options(objective, like))
+
+
+def _options(objective: Objective, like: PyTree) -> Options:
+    fun: Any = objective.fun
+    return effort.compiler_options(fun.func.code.jaxpr, vectors.size(like))
 
 
 def is_staged() -> bool:
@@ -179,7 +186,17 @@ class _Entry:
             )
 
         # An input that the task does not read may be all that names the devices.
-        self.compiled = jax.jit(jaxls, keep_unused=True)
+        self._jit = functools.partial(jax.jit, jaxls, keep_unused=True)
+        self._transformed = self._jit()
+        self._plain: Callable[..., Any] | None = None
+
+    def run(self, inputs: tuple[Any, Any], options: Callable[[], Options]) -> Any:
+        """Under a transformation such as `vmap`, the size of the work is not known."""
+        if not is_concrete(inputs):
+            return self._transformed(*inputs)
+        if self._plain is None:
+            self._plain = self._jit(compiler_options=options())
+        return self._plain(*inputs)
 
 
 _ENTRIES: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
@@ -199,17 +216,22 @@ def _entry(task: _Task, keys: list[Any]) -> _Entry:
     return entry
 
 
-def _stored(task: _Task, functions: list[_Function], arrays: list[Any]) -> Any:
+def _stored(
+    task: _Task,
+    functions: list[_Function],
+    arrays: list[Any],
+    options: Callable[[], Options],
+) -> Any:
     keys, values, callbacks = map(list, zip(*functions, strict=True))
     entry = _entry(task, keys)
     if not any(callbacks):
-        return _finished(entry.compiled(values, arrays), (values, arrays))
+        return _finished(entry.run((values, arrays), options), (values, arrays))
     if not entry.in_use.acquire(blocking=False):  # By another thread, or a callback.
         entry = _Entry(task, keys)
         entry.in_use.acquire()
     try:
         entry.callbacks[:] = callbacks
-        result = jax.block_until_ready(entry.compiled(values, arrays))
+        result = jax.block_until_ready(entry.run((values, arrays), options))
         jax.effects_barrier()
         return result
     finally:
