@@ -41,18 +41,22 @@ def require_whole(params: Any, lanes: frozenset[Any]) -> None:
         )
 
 
+def is_staged() -> bool:
+    """Whether the caller is being traced for compilation, as inside `jit` or `scan`."""
+    return isinstance(jax.device_put(False), jax.core.Tracer)
+
+
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """Enters the explicit mesh that a leaf lies on, if the caller has set none.
+    """In a traced program with no mesh set, enters the explicit one of a leaf.
 
     Outside it, new arrays would belong to no mesh, and JAX could not transpose their
     products with sharded ones.
     """
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
     if jax.sharding.get_abstract_mesh().empty:
-        for leaf in jax.tree.leaves(tree):
-            if isinstance(leaf, jax.Array):
-                mesh = jax.typeof(leaf).sharding.mesh
-                if mesh.explicit_axes:
-                    return jax.sharding.use_abstract_mesh(mesh)
+        for array in arrays:
+            if (mesh := jax.typeof(array).sharding.mesh).explicit_axes and is_staged():
+                return jax.sharding.use_abstract_mesh(mesh)
     return contextlib.nullcontext()
 
 

@@ -43,7 +43,7 @@ def call(
         # takes a status code for a 64-bit integer.
         with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"):
             return run(objective, **arguments)
-    if is_staged():
+    if sharding.is_staged():
         with sharding.mesh_of((objective, arguments)):
             return run(objective, **arguments)
 
@@ -62,11 +62,6 @@ def call(
 def _options(objective: Objective, like: PyTree) -> Options:
     fun: Any = objective.fun
     return effort.compiler_options(fun.func.code.jaxpr, vectors.size(like))
-
-
-def is_staged() -> bool:
-    """Whether the caller is being traced for compilation, as inside `jit` or `scan`."""
-    return isinstance(jax.device_put(False), jax.core.Tracer)
 
 
 def _is_traced(leaf: Any) -> bool:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
-from jaxls._core import checks, vectors
+from jaxls._core import checks, sharding, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._methods import state as method_state
 from jaxls._methods.base import DEFAULT_SEARCH
@@ -94,7 +94,8 @@ def lbfgs(
     def init(params: PyTree) -> LBFGSState:
         params = checks.as_placeholders(params)
         as_box(bounds, params)
-        known = method_state.init(method, vectors.from_params(params))
+        with sharding.mesh_of(params):
+            known = method_state.init(method, vectors.from_params(params))
         return LBFGSState(jnp.zeros((), jnp.int32), link.init(params), known)
 
     def update(

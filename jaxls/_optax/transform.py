@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxls._core import autodiff, batching, checks, vectors
+from jaxls._core import autodiff, batching, checks, sharding, vectors
 from jaxls._core.scalars import eps, scalar_dtype, select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._driver import derivatives
@@ -83,7 +83,9 @@ def scale_by_line_search(
         raise TypeError(f"`value_dtype` must be a float type, but is {value_dtype}.")
 
     def init(params: PyTree) -> ScaleByLineSearchState:
-        return initial_state(checks.as_placeholders(params), value_dtype)
+        params = checks.as_placeholders(params)
+        with sharding.mesh_of(params):
+            return initial_state(params, value_dtype)
 
     update = SearchUpdate(search, initial_step, has_aux, mode, differentiate)
     return optax.GradientTransformationExtraArgs(init, update)
