@@ -1,6 +1,5 @@
 """A run as a state machine."""
 
-import functools
 import pickle
 
 import chex
@@ -8,36 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import serialization
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxls
 from jaxls import MinimizeStatus
-from tests.methods.problems import every_method, rosenbrock
+from tests.methods.problems import NAMES, every_method, rosenbrock
+from tests.minimize.paused import (
+    CENTRE,
+    SAVED_STATES,
+    VARIANTS,
+    X0,
+    solver,
+    started,
+    stepped,
+    valley,
+)
 
-X0 = np.array([-1.2, 1.0, 0.5])
-CENTRE, NEW_CENTRE = np.array([0.5, -1.0, 2.0]), np.array([0.7, -1.5, 1.0])
-
-
-def valley(x, centre):
-    """Its minimum is at the centre."""
-    error = x - centre
-    return jnp.sum(jnp.cosh(error)) + 2 * jnp.sum(error) ** 2, 2 * x
-
-
-@functools.cache
-def solver(method):
-    return jaxls.Minimizer(valley, method, has_aux=True)
-
-
-def started(method):
-    return solver(method).init(X0, (CENTRE,))
-
-
-def stepped(method, count):
-    state = started(method)
-    for _ in range(count):
-        state = solver(method).step(state, (CENTRE,))
-    return state
+NEW_CENTRE = np.array([0.7, -1.5, 1.0])
 
 
 @every_method
@@ -98,6 +85,24 @@ def test_lanes_step_in_a_scan_as_they_do_alone(method):
         found = jax.tree.map(lambda x, lane=lane: np.asarray(x)[lane], lanes)
         chex.assert_trees_all_close(found[:7], alone[:7], rtol=1e-8)
     assert list(lanes.status) == [0, 1, MinimizeStatus.NON_FINITE]
+
+
+@pytest.mark.parametrize("name", [*NAMES, *VARIANTS])
+def test_a_stored_state_restores_whole_and_goes_on(name):
+    like, packed = started(name), (SAVED_STATES / f"{name}.msgpack").read_bytes()
+    fields = serialization.msgpack_restore(packed), serialization.to_state_dict(like)
+    chex.assert_trees_all_equal_structs(*fields)
+    unpickled = pickle.loads((SAVED_STATES / f"{name}.pickle").read_bytes())
+    chex.assert_trees_all_equal(serialization.from_bytes(like, packed), unpickled)
+    chex.assert_trees_all_equal_shapes_and_dtypes(unpickled, like)
+    assert_allclose(unpickled.value, valley(unpickled.params, CENTRE)[0])
+
+    state = solver(name).step(unpickled, (CENTRE,))
+    assert state.num_steps == 3
+    assert state.value < unpickled.value
+    result = solver(name).result(solver(name).run(state, (CENTRE,)))
+    assert result.success
+    assert_allclose(result.params, CENTRE, atol=1e-5)
 
 
 def test_init_evaluates_once():
