@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxls._core import batching, vectors
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
-from jaxls._core.scalars import select
+from jaxls._core.scalars import divide, eps, select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._linalg import symmetric
 from jaxls._linalg.conjugate_gradient import Product
@@ -20,6 +20,8 @@ from jaxls._minimize.result import MinimizeStatus
 from jaxls._minimize.state import MinimizerState, internals
 from jaxls._objective.objective import Objective
 
+NOISE = 10.0  # The most that noise can hide from a run, in √eps of the value.
+
 
 class Minimum(NamedTuple):
     """The end of a run. Derivatives reach its objective and its box."""
@@ -28,8 +30,10 @@ class Minimum(NamedTuple):
     box: Box | None
     params: PyTree
     value: Array
+    grad: Vector
     sides: PyTree  # −1 or 1 for a parameter that a bound holds, and else 0.
     counts: Array  # Whether it is a minimum at all.
+    is_stuck: Array  # Whether the run could get no further, with its gradient large.
     method: Method
     memory: Any
 
@@ -87,8 +91,10 @@ def _as_minimum(at: Rebuild, x: Leaves, end: MinimizerState) -> MinimizerState:
         box,
         end.params,
         end.value,
+        vectors.from_grad(end.grad),
         sides,
         counts,
+        end.status == MinimizeStatus.PRECISION_LIMIT,
         method,
         internals(end).method.memory,
     )
@@ -159,6 +165,8 @@ def _solve(minimum: Minimum, params: PyTree, b: Vector) -> Vector:
     estimate = minimum.method._preconditioner(minimum.memory)
 
     def solve(product: Product, b: Vector) -> Vector:
+        is_void = minimum.is_stuck & _is_far_from_flat(minimum, product)
+        b = jax.tree.map(lambda leaf: select(is_void & (leaf != 0), jnp.nan, leaf), b)
         return symmetric.solve(
             product, select(counts, b, zeros), estimate and restricted(estimate)
         )
@@ -168,3 +176,17 @@ def _solve(minimum: Minimum, params: PyTree, b: Vector) -> Vector:
     b = jax.tree.map(lambda leaf: leaf + nothing, b)
     hessian = restricted(minimum.objective.hessian(params))
     return minimum.free(jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True))
+
+
+def _is_far_from_flat(minimum: Minimum, hessian: Product) -> Array:
+    """Whether steepest descent promises more than noise could hide.
+
+    If a run is stuck there all the same, it lies on a kink, where grad = 0 is false.
+    """
+    x, grad = vectors.from_params(minimum.params), minimum.free(minimum.grad)
+    length = vectors.norm(grad)
+    unit = jax.tree.map(lambda leaf: divide(leaf, length), grad)
+    sensitivity = vectors.total(jax.tree.map(lambda g, x: jnp.abs(g * x), grad, x))
+    size = jnp.abs(minimum.value).astype(length.dtype) + sensitivity
+    noise = NOISE * max(eps(minimum.value), eps(length)) ** 0.5 * size
+    return length**2 > noise * jnp.abs(vectors.dot(unit, hessian(unit)))

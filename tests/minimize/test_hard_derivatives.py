@@ -112,3 +112,21 @@ def test_the_shape_of_a_free_molecule(mode, dtype):
         return distances(jaxls.minimize(energy, start).params)
 
     assert_allclose(jax.jit(mode(bonds))(np.dtype(dtype).type(1.3)), 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_run_that_is_stuck_on_a_kink_has_no_plausible_derivative(dtype):
+    def fit(target, weight):
+        def lasso(x):
+            return jnp.sum((x - target) ** 2) / 2 + weight * jnp.sum(jnp.abs(x))
+
+        result = jaxls.minimize(lasso, jnp.ones(3, dtype))
+        return jnp.sum(result.params), result.status
+
+    # The smaller weight leaves every parameter off its kink.
+    target, weights = np.array([2, 0.2, -0.3], dtype), np.array([1, 0.1], dtype)
+    slopes = jax.vmap(jax.grad(fit, has_aux=True), (None, 0))
+    (kinked, smooth), statuses = jax.jit(slopes)(target, weights)
+    assert statuses[0] == jaxls.MinimizeStatus.PRECISION_LIMIT
+    assert np.isnan(kinked).all()
+    assert_allclose(smooth, 1, rtol=1e-4)
