@@ -20,7 +20,9 @@ def parts(eqn: Any) -> tuple[dict[str, Any], Sequence[Any]] | None:
         return {}, params["branches"]
     if name == "while":
         sizes = params["cond_nconsts"], params["body_nconsts"]
-        return {"sizes": sizes}, [params["cond_jaxpr"], params["body_jaxpr"]]
+        test, body = params["cond_jaxpr"], params["body_jaxpr"]
+        has_lanes = opened(test).outvars[0].aval.ndim > 0
+        return {"sizes": sizes, "has_lanes": has_lanes}, [test, body]
     if name == "scan":
         settings = {key: params[key] for key in ("length", "reverse", "unroll")}
         return settings | {"sizes": _scan_sizes(params)}, [params["jaxpr"]]
@@ -89,14 +91,29 @@ def _cond(bodies: list[Body], arguments: list[Any]) -> list[Any]:
 
 
 def _while(
-    bodies: list[Body], arguments: list[Any], sizes: tuple[int, int]
+    bodies: list[Body], arguments: list[Any], sizes: tuple[int, int], has_lanes: bool
 ) -> list[Any]:
     for_test, for_body, carry = _split(arguments, *sizes)
-    return jax.lax.while_loop(
-        lambda carry: bodies[0](*for_test, *carry)[0],
-        lambda carry: bodies[1](*for_body, *carry),
-        carry,
-    )
+
+    def goes_on(carry: list[Any]) -> Any:
+        return bodies[0](*for_test, *carry)[0]
+
+    def turn(carry: list[Any]) -> list[Any]:
+        return bodies[1](*for_body, *carry)
+
+    # After `vmap` the test has a flag for each lane, and a lane stops by its own.
+    def turn_by_lane(carry: list[Any]) -> list[Any]:
+        flags = goes_on(carry)
+
+        def kept(new: Any, old: Any) -> Any:
+            mask = jax.lax.broadcast_in_dim(flags, new.shape, range(flags.ndim))
+            return jax.lax.select(mask, new, old)
+
+        return list(map(kept, turn(carry), carry))
+
+    if has_lanes:
+        return jax.lax.while_loop(lambda x: goes_on(x).any(), turn_by_lane, carry)
+    return jax.lax.while_loop(goes_on, turn, carry)
 
 
 def _scan(

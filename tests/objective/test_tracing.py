@@ -166,6 +166,20 @@ def test_forward_mode_serves_an_objective_with_a_while_loop(entry):
         entry(with_a_loop, 2.0, mode="backward")
 
 
+def test_forward_mode_serves_an_objective_that_maps_a_while_loop():
+    def power(x, count):
+        return jax.lax.while_loop(
+            lambda c: c[0] < count, lambda c: (c[0] + 1, c[1] * x), (0, 1.0)
+        )[1]
+
+    def fun(x):  # x + x², whose two terms need loops of different lengths.
+        return jnp.sum(jax.vmap(power, (None, 0))(x, jnp.array([1, 2])))
+
+    result = jaxls.minimize(fun, 1.0, mode="forward")
+    assert result.success
+    assert_allclose(result.params, -0.5, atol=1e-6)
+
+
 def test_a_search_in_forward_mode_has_a_derivative_in_reverse_mode():
     def step(centre):
         return entries.line_search(with_a_loop, centre**2, mode="forward")[0]
