@@ -28,7 +28,8 @@ class Solution(NamedTuple):
 
 def exact(matrix: Array, grad: Array, radius: Array) -> Solution:
     """The solution, from the eigenvectors of a dense symmetric B."""
-    return _in_eigenbasis(*jnp.linalg.eigh(matrix), grad, radius)
+    eigenvalues, basis = jnp.linalg.eigh(matrix)
+    return _in_eigenbasis(eigenvalues, basis, grad, radius)
 
 
 def reflected(matrix: Array, grad: Array, radius: Array) -> Solution:
