@@ -30,9 +30,8 @@ class Iterate(NamedTuple):
     grad: Vector  # Zero for a parameter that is not free.
     peak: Vector  # The largest magnitude that each entry of the gradient has had.
     free: Vector | None = None  # Flags for the parameters that may move, if not all.
-    hessian: Callable[[], Callable[[Vector], Vector]] | None = (
-        None  # Gives the product.
-    )
+    hessian: Callable[[], Callable[[Vector], Vector]] | None = None  # Its product.
+    gtol: Array | None = None  # The gradient that the run aims for.
 
 
 class Step(NamedTuple):

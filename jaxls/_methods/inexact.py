@@ -51,7 +51,8 @@ def scaled_system(
     grad = vectors.multiply(d, iterate.grad)
     norm = vectors.norm(grad)
     first_norm = jnp.maximum(old.first_norm, norm)
-    forcing = jnp.minimum(jnp.sqrt(divide(norm, first_norm)), MAX_FORCING)
+    forcing = jnp.maximum(jnp.sqrt(divide(norm, first_norm)), _enough(iterate))
+    forcing = jnp.minimum(forcing, MAX_FORCING)
     new = Preconditioner(d, first_norm, old.num_products + rounds * scaling.PROBES)
     return (
         lambda v: vectors.multiply(d, hessian(vectors.multiply(d, v))),
@@ -59,3 +60,11 @@ def scaled_system(
         forcing,
         new,
     )
+
+
+def _enough(iterate: Iterate) -> Array:
+    """The share of the gradient that is well within `gtol`, if it is outside."""
+    assert iterate.gtol is not None
+    largest = vectors.largest(iterate.grad)
+    share = divide(iterate.gtol.astype(largest.dtype), largest)
+    return select(share < 1, share / 2, 0)

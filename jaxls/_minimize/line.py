@@ -1,5 +1,6 @@
 """The search in progress, which the loop feeds one trial a turn."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -68,9 +69,8 @@ def begin(problem: Problem, state: MinimizerState) -> tuple[MinimizerState, Line
     )
     grad, free = free_gradient(problem, params, state.grad)
     x = vectors.from_params(params)
-    iterate = Iterate(
-        x, value, grad, private.peak, free, lambda: problem.objective.hessian(params)
-    )
+    hessian = functools.partial(problem.objective.hessian, params)
+    iterate = Iterate(x, value, grad, private.peak, free, hessian, problem.gtol)
     vector, method = method_state.direction(
         problem.method, private.method, iterate, scaled=rule is None
     )
