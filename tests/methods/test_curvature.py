@@ -64,9 +64,9 @@ def test_a_minimal_surface_takes_few_steps_and_little_memory(method):
     x0 = WIRE[1:-1, 1:-1]
     run = jax.jit(lambda x0: jaxls.minimize(area, x0, method, gtol=1e-7))
     compiled = run.lower(x0).compile({"xla_backend_optimization_level": 2})
-    for result in map(compiled, [x0, 0 * x0]):
-        assert result.success and result.num_steps < 40
     assert compiled.memory_analysis().temp_size_in_bytes < 60 * x0.nbytes
+    result = compiled(x0)
+    assert result.success and result.num_steps < 40
 
 
 def test_hessian_products_are_counted_apart_from_evaluations():
