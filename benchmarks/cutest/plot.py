@@ -32,9 +32,8 @@ def _draw_profile(axes, suite: Suite, precision: str, runs: dict[str, Runs]) -> 
             for own in runs.values()
         ]
     )
-    with np.errstate(
-        invalid="ignore"
-    ):  # inf / inf where nobody solves: NaN, within no factor.
+    # Where nobody solves, inf / inf is NaN, which is within no factor.
+    with np.errstate(invalid="ignore"):
         ratios = costs / costs.min(axis=0)
     factors = np.unique([1, *ratios[ratios < MAX_RATIO], MAX_RATIO])
     for solver, own_ratios in zip(runs, ratios, strict=True):

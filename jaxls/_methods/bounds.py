@@ -133,10 +133,8 @@ def _for_leaf(path: str, leaf: Array, low: Any, high: Any) -> tuple[Any, Any]:
     where, dtype = f"`bounds` for `params{path}`", jnp.finfo(leaf.dtype).dtype
     if jnp.iscomplexobj(leaf) and (low is not None or high is not None):
         raise ValueError(f"{where} must be `None`: complex numbers have no order.")
-    low, high = (
-        _as_array(low, -np.inf, leaf, where),
-        _as_array(high, np.inf, leaf, where),
-    )
+    low = _as_array(low, -np.inf, leaf, where)
+    high = _as_array(high, np.inf, leaf, where)
     if not any(isinstance(x, jax.core.Tracer) for x in (low, high)):
         with (
             jax.ensure_compile_time_eval(),

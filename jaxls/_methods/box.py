@@ -76,10 +76,8 @@ class Box(NamedTuple):
         def side(x: Array, g: Array, low: Array, high: Array) -> Array:
             if jnp.iscomplexobj(x):
                 return jnp.zeros_like(x, jnp.int8)
-            is_low, is_high = (
-                (x <= low) & ((g >= 0) | (low == high) & jnp.isnan(g)),
-                (x >= high) & (g <= 0),
-            )
+            is_low = (x <= low) & ((g >= 0) | (low == high) & jnp.isnan(g))
+            is_high = (x >= high) & (g <= 0)
             return jnp.where(is_low, -1, jnp.where(is_high, 1, 0)).astype(jnp.int8)
 
         return jax.tree.map(side, params, grad, *self)

@@ -140,11 +140,9 @@ def _two_loops(memory: Memory, grad: Vector, free: Vector | None) -> Vector:
 def _with_pair(memory: Memory, step: Step, secant: Secant, outcome: Outcome) -> Memory:
     """The memory with a curved step's pair in place of the oldest."""
     size, age, is_curved = len(memory.sy), outcome.age, outcome.is_curved
-    rows, row, last = (
-        jnp.arange(size, dtype=age.dtype),
-        age % size,
-        (age + size - 1) % size,
-    )
+    rows = jnp.arange(size, dtype=age.dtype)
+    row = age % size
+    last = (age + size - 1) % size
     is_new = (rows == row) & is_curved
     stays = ~is_new & (rows < age)
     before = select(stays, memory.slopes, 0)

@@ -35,9 +35,7 @@ def steepest_descent(
     (steepest, top, highest, weightiest), _ = vectors.reductions(
         [moduli, x, peak, vectors.multiply(x, moduli)]
     )
-    typical = divide(
-        weightiest, steepest
-    )  # The magnitude of the parameters that matter.
+    typical = divide(weightiest, steepest)  # The size of the parameters that matter.
     guess = select(stalls > 0, stalls % NUM_GUESSES, 1)
 
     def unit(x: Array, g: Array, peak: Array) -> Array:

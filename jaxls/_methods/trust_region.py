@@ -79,10 +79,8 @@ class TrustRegion(Method):
     def _restart(
         self, memory: RegionMemory, metric: Vector, trial: Array
     ) -> RegionMemory:
-        model, zero = (
-            models.chosen(self.model, metric).restart(memory.model, metric),
-            vectors.zero(metric),
-        )
+        model = models.chosen(self.model, metric).restart(memory.model, metric)
+        zero = vectors.zero(metric)
         return RegionMemory(
             model, zero, zero, zero, memory.num_products, jnp.ones((), bool)
         )

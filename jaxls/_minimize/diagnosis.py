@@ -10,10 +10,8 @@ from jaxls._searches.point import Point
 
 CLEAR = 30.0  # A relative rise of this many eps is more than one rounding.
 AGREEMENT = 0.25  # Slopes that differ by less than this share count as equal.
-MIN_TRIALS, MIN_SPAN = (
-    3,
-    30.0,
-)  # The trials that prove a rise, and their range of steps.
+MIN_TRIALS = 3  # The trials that prove a rise.
+MIN_SPAN = 30.0  # The ratio of their longest step to their shortest.
 
 
 class Evidence(NamedTuple):

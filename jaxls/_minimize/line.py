@@ -27,9 +27,7 @@ class Line(NamedTuple):
     direction: PyTree
     search: Any  # The search's state.
     slope: Array  # At step 0.
-    best: tuple[
-        Array, Array
-    ]  # The step and the value of the lowest trial, or the start.
+    best: tuple[Array, Array]  # The step and value of the lowest trial, or the start.
     evidence: Evidence
 
     def start(self, value: Array) -> Point:
@@ -61,12 +59,10 @@ def free_gradient(
 
 def begin(problem: Problem, state: MinimizerState) -> tuple[MinimizerState, Line]:
     """Lets the method choose a direction, and starts the search along it."""
-    params, value, private, rule = (
-        state.params,
-        state.value,
-        internals(state),
-        problem.initial_step,
-    )
+    params = state.params
+    value = state.value
+    private = internals(state)
+    rule = problem.initial_step
     grad, free = free_gradient(problem, params, state.grad)
     x = vectors.from_params(params)
     hessian = functools.partial(problem.objective.hessian, params)

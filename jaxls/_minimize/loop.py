@@ -70,15 +70,10 @@ def run(
             START,
             select(state.status == MinimizeStatus.RUNNING, CHOOSE, 0 * phase),
         )
-        counts = select(
-            request.afresh,
-            (state.num_steps, state.num_evals),
-            internals(state).budget_start,
-        )
-        state, last_step = (
-            with_internals(state, budget_start=counts),
-            state.num_steps + request.num_steps,
-        )
+        counts = state.num_steps, state.num_evals
+        counts = select(request.afresh, counts, internals(state).budget_start)
+        state = with_internals(state, budget_start=counts)
+        last_step = state.num_steps + request.num_steps
     is_valid = None
     if problem.box is not None:
         is_valid, bounds = problem.box.is_valid(), problem.box.or_open()
@@ -122,12 +117,9 @@ def _evaluate(problem: Problem, options: Options, run: Run) -> Trial:
     """The objective at the search's next trial, or at the start."""
     state, direction, bounds = run.state, run.line.direction, problem.box
     step, best_step = run.line.search.step_size, run.line.best[0]
-    if (
-        options.max_evals is not None
-    ):  # The last evaluation goes back to the best trial.
-        step = select(
-            (_evals_left(options, state) == 1) & (best_step > 0), best_step, step
-        )
+    if options.max_evals is not None:  # The last one goes back to the best trial.
+        is_last = _evals_left(options, state) == 1
+        step = select(is_last & (best_step > 0), best_step, step)
     step = select(run.phase == SEARCH, step, 0)
     params = vectors.add(state.params, vectors.displacement(step, direction))
     tangent = vectors.from_params(direction)
@@ -136,10 +128,8 @@ def _evaluate(problem: Problem, options: Options, run: Run) -> Trial:
         params = select(
             run.phase == START_INSIDE, bounds.inside(params), bounds.clip(params)
         )
-        straight, tangent = (
-            tangent,
-            vectors.masked(tangent, bounds.can_move(params, tangent)),
-        )
+        straight = tangent
+        tangent = vectors.masked(tangent, bounds.can_move(params, tangent))
         is_bent = vectors.largest(vectors.subtract(straight, tangent)) > 0
 
     evaluation = problem.objective.evaluate(params)
@@ -286,10 +276,8 @@ def _terminate(
     """Decides whether the run ends, and what it does next if not."""
     state, phase = run.state, run.phase
     is_start = (phase == START) | (phase == START_INSIDE)
-    is_void, is_out = (
-        is_start & jnp.isnan(trial.point.value),
-        _evals_left(options, state) <= 0,
-    )
+    is_void = is_start & jnp.isnan(trial.point.value)
+    is_out = _evals_left(options, state) <= 0
     endings: dict[ExplainedCode, Array] = {MinimizeStatus.NON_FINITE: is_void}
     follows = select(is_start | (verdict.status != Status.RUNNING), CHOOSE, phase)
     if last_step is not None:

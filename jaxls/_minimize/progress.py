@@ -28,9 +28,8 @@ class ProgressBar:
             ) from None
         self._open = lambda: tqdm(total=max_steps, desc="minimize", unit="step")
         self._lock = threading.Lock()
-        self._runs: collections.Counter[int] = (
-            collections.Counter()
-        )  # Ended, by device.
+        # The runs that have ended, by device.
+        self._runs: collections.Counter[int] = collections.Counter()
         self._bars: dict[int, tuple[Any, int]] = {}  # With the step at which it opened.
 
     def __call__(

@@ -79,10 +79,8 @@ def init(
     """The state before x0 is evaluated."""
     zero, aux = problem.objective.zeros(x0)
     x, count = vectors.from_params(x0), jnp.zeros((), jnp.int32)
-    method, column = (
-        method_state.init(problem.method, x),
-        jnp.zeros(history_rows, zero.dtype),
-    )
+    method = method_state.init(problem.method, x)
+    column = jnp.zeros(history_rows, zero.dtype)
     size = vectors.size(x)
     has_backup = is_resumable and isinstance(size, int) and size <= MAX_BACKUP_SIZE
     private = Internals(

@@ -66,10 +66,8 @@ def update(
         free = jax.tree.map(
             jnp.logical_and, box.free(start.params, start_grad), unfrozen
         )
-        pull, start_grad = (
-            vectors.masked(pull, free),
-            vectors.masked(start_grad, box.free(start.params, start_grad)),
-        )
+        pull = vectors.masked(pull, free)
+        start_grad = vectors.masked(start_grad, box.free(start.params, start_grad))
     iterate = Iterate(x, start.value, pull, pull, free)
     direction, known = method_state.direction(method, known, iterate, scaled=True)
     direction = vectors.masked(direction, unfrozen)

@@ -141,10 +141,8 @@ def cstep(
     best, other, trial = Point(*points[:3]), Point(*points[3:6]), Point(*points[6:])
 
     case = classify(best, trial)
-    through, steps = (
-        anchors(case, best, other, trial),
-        (best.step, other.step, trial.step),
-    )
+    through = anchors(case, best, other, trial)
+    steps = (best.step, other.step, trial.step)
     step = next_trial(case, through, steps, bracketed, (low, high))
     best, other = new_ends(case, best, other, trial)
     bracketed |= case <= OPPOSITE

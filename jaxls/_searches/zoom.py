@@ -79,10 +79,8 @@ class Zoom(BaseSearch):
 
 def _interpolate(best: Point, other: Point) -> Array:
     """The cubic's minimizer, kept off the ends; the midpoint if it is not inside."""
-    near, far = (
-        between(best.step, other.step, MARGIN),
-        between(other.step, best.step, MARGIN),
-    )
+    near = between(best.step, other.step, MARGIN)
+    far = between(other.step, best.step, MARGIN)
     step = cubic(best, other)
     safe = jnp.clip(step, jnp.minimum(near, far), jnp.maximum(near, far))
     step = jnp.where(is_inside(step, best.step, other.step), safe, between(near, far))
