@@ -1,5 +1,7 @@
 """Diagonal scalings that take the units out of a symmetric matrix."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -44,12 +46,16 @@ def row_scales(matrix: Array) -> Array:
 
 
 def equilibrated(
-    product: Product, d: Vector, rounds: Array | int, seed: Array | int = 0
+    product: Product,
+    d: Vector,
+    rounds: Array | int,
+    seed: Array | int = 0,
+    scatter: float = SCATTER,
 ) -> Vector:
     """A diagonal D, refined from `d`, that gives the rows of D·A·D about one length.
 
     For random signs z, each entry of A·z is about as large as its row is long. Rows
-    that differ by no more than that guess scatters are scaled alike.
+    within a factor `scatter` of the mean are scaled alike.
     """
 
     def add_probe(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -58,9 +64,8 @@ def equilibrated(
         image = vectors.multiply(d, product(vectors.multiply(d, signs)))
         lengths = jax.tree.map(lambda a, b: jnp.maximum(a, jnp.abs(b)), lengths, image)
         is_last = index % PROBES == PROBES - 1
-        return select(
-            is_last, (_rescaled(d, lengths), vectors.zeros_like(d)), (d, lengths)
-        )
+        rescaled = _rescaled(d, lengths, scatter), vectors.zeros_like(d)
+        return select(is_last, rescaled, (d, lengths))
 
     count = jnp.asarray(rounds * PROBES, jnp.int32)
     return jax.lax.fori_loop(
@@ -68,7 +73,7 @@ def equilibrated(
     )[0]
 
 
-def _rescaled(d: Vector, lengths: Vector) -> Vector:
+def _rescaled(d: Vector, lengths: Vector, scatter: float) -> Vector:
     is_known = jax.tree.map(lambda x: (x > 0) & jnp.isfinite(x), lengths)
     logs = jax.tree.map(
         lambda known, x: jnp.log(select(known, x, 1)), is_known, lengths
@@ -76,7 +81,7 @@ def _rescaled(d: Vector, lengths: Vector) -> Vector:
     count = vectors.total(
         jax.tree.map(lambda known, x: known.astype(x.dtype), is_known, d)
     )
-    mean, band = vectors.total(logs) / jnp.maximum(count, 1), jnp.log(SCATTER)
+    mean, band = vectors.total(logs) / jnp.maximum(count, 1), math.log(scatter)
 
     def entry(d: Array, known: Array, log: Array) -> Array:
         excess = log - mean - jnp.clip(log - mean, -band, band)

@@ -52,7 +52,9 @@ def _iterative(
     product: Product, b: Vector, given: Product | None
 ) -> tuple[Vector, Array]:
     """By conjugate gradients: with the given preconditioner, then with a diagonal."""
-    d = scaling.equilibrated(product, jax.tree.map(jnp.ones_like, b), ROUNDS)
+    # Any imbalance that is left could cost this solve its answer, so none is spared.
+    ones = jax.tree.map(jnp.ones_like, b)
+    d = scaling.equilibrated(product, ones, ROUNDS, scatter=1.0)
     precision = eps(vectors.zero(b))
 
     def attempt(precondition: Product) -> tuple[Vector, Array]:
@@ -63,8 +65,7 @@ def _iterative(
             tolerance=precision**0.75,
             max_iterations=conjugate_gradient.iteration_limit(b, sweeps=10),
         )
-        # The recurrence drifts from the true residual, and a preconditioner may hide
-        # it.
+        # The recurrence drifts from the true residual. A preconditioner may hide it.
         error, length = (
             vectors.norm(vectors.multiply(d, v))
             for v in (vectors.subtract(b, product(found.x)), b)
