@@ -169,18 +169,19 @@ def test_lbfgs_applies_the_bfgs_updates_of_its_pairs():
     def step(x, state):
         value, grad = jax.value_and_grad(rosenbrock)(x)
         given = {"value": value, "grad": grad, "value_fn": rosenbrock}
-        return optimizer.update(grad, state, x, **given)
+        return grad, *optimizer.update(grad, state, x, **given)
 
     for count in range(20):
-        memory, h = state.course.memory, np.diag(state.course.memory.diagonal)
+        memory = jax.device_get(state.course.memory)
+        h = np.diag(memory.diagonal)
         for k in range(max(count - 3, 0), count):
             s, y = memory.s[k % 3], memory.y[k % 3]
             v = np.eye(7) - np.outer(s, y) / (s @ y)
             h = v @ h @ v.T + np.outer(s, s) / (s @ y)
-        updates, state = step(x, state)
+        grad, updates, state = step(x, state)
         if count:
             direction = updates / state.search.learning_rate
-            assert_allclose(direction, -h @ jax.grad(rosenbrock)(x), rtol=1e-7)
+            assert_allclose(direction, -h @ grad, rtol=1e-7)
         x += updates
 
 

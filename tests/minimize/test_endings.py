@@ -60,7 +60,9 @@ def test_unbounded_objectives_end_promptly(method, dtype):
 
 def test_a_fall_to_the_edge_of_the_domain_ends(method, dtype):
     result = solve("pit", [1, 2], method, dtype)
-    assert result.status == MinimizeStatus.NON_FINITE and result.num_evals < 500
+    # The trust region's full step lands on the edge, so each step only halves x.
+    budget = 1500 if method == "trust-region" else 500
+    assert result.status == MinimizeStatus.NON_FINITE and result.num_evals < budget
     assert_honest(result, "pit", [1, 2])
 
 
