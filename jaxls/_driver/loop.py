@@ -154,7 +154,8 @@ def _without_slopes(
         new, tape = told(state, forward.value, tape)
         waits = (new.status == Status.CONVERGED) & (new.step_size == state.step_size)
         goes_on = (state.status == Status.RUNNING) & ~waits
-        return *together(together((goes_on, select(waits, state, new)))), forward, tape
+        goes_on, waits = together((goes_on, waits))
+        return goes_on, select(waits, state, new), forward, tape
 
     def try_answer(carry: Any) -> Any:
         _, state, _, tape = carry
