@@ -22,6 +22,11 @@ class ExplainedCode(enum.IntEnum):
         member.message = message
         return member
 
+    @classmethod
+    def _missing_(cls, value: object) -> Self | None:
+        """A result's status is an array, which Python 3.13 would not look up."""
+        return next((member for member in cls if member.value == value), None)
+
 
 def first_that_holds(
     endings: Mapping[ExplainedCode, ArrayLike], otherwise: Array | None = None

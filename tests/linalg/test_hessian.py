@@ -27,10 +27,9 @@ DIAGONAL = np.diag([10.0, 3, -1, 2, 2])
 
 def quick_jit(fun):
     """Compiling is nearly all the cost of these tests, so do not optimize."""
-    options = {
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-    }
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(fun, compiler_options=options)
 
 
