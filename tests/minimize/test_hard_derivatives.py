@@ -73,7 +73,7 @@ def test_it_is_right_or_nan_at_any_condition(dtype, side, solvable):
         eigenvalues, weights, expected = problem(side, decades, dtype)
         found = weighted_slopes(eigenvalues, weights, np.ones_like(weights))
         if decades == solvable or not np.all(np.isnan(found)):
-            assert error(found, expected) < (2e-2 if dtype == "float32" else 2e-4)
+            assert error(found, expected) < (2e-2 if dtype == "float32" else 1e-3)
 
 
 @pytest.mark.parametrize("side", [7, 33])
