@@ -63,11 +63,10 @@ def update(
     if box is None:
         known = known._replace(memory=starts.unmarked(known, pull, last_grad))
     else:
-        free = jax.tree.map(
-            jnp.logical_and, box.free(start.params, start_grad), unfrozen
-        )
+        unheld = box.free(start.params, start_grad)
+        free = jax.tree.map(jnp.logical_and, unheld, unfrozen)
         pull = vectors.masked(pull, free)
-        start_grad = vectors.masked(start_grad, box.free(start.params, start_grad))
+        start_grad = vectors.masked(start_grad, unheld)
     iterate = Iterate(x, start.value, pull, pull, free)
     direction, known = method_state.direction(method, known, iterate, scaled=True)
     direction = vectors.masked(direction, unfrozen)
