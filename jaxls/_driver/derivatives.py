@@ -18,23 +18,26 @@ from jaxls._searches.bisection import Bisection
 from jaxls._searches.point import Point
 
 
-def solve(line: Line, *, trace: bool, differentiate: bool) -> LineSearchResult:
-    """Runs the search along the line."""
+def solve(
+    line: Line, *, trace: bool, differentiate: bool, trusts_start: bool = True
+) -> LineSearchResult:
+    """Runs the search along the line. `trusts_start` is as in `loop.run`."""
 
     def primal(line: Line) -> LineSearchResult:
-        result, tape = loop.run(line, record=trace)
+        result, tape = loop.run(line, record=trace, trusts_start=trusts_start)
         if tape is None:
             return result
         return result._replace(trace=Trace(*tape.trials))
 
     def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[LineSearchResult, Any]:
-        return jax.jvp(lambda x: _rerun(at, x, trace, differentiate), (x,), (dx,))
+        options = trace, differentiate, trusts_start
+        return jax.jvp(lambda x: _rerun(at, x, *options), (x,), (dx,))
 
     return with_rule(primal, rule, line)
 
 
 def _rerun(
-    at: Rebuild, x: Leaves, trace: bool, differentiate: bool
+    at: Rebuild, x: Leaves, trace: bool, differentiate: bool, trusts_start: bool
 ) -> LineSearchResult:
     """The search's result, built from operations that JAX can differentiate."""
 
@@ -74,6 +77,8 @@ def _rerun(
     moved = result.step_size != 0
     ahead = line_if(moved)
     end = ahead.objective.evaluate(ahead.params_at(gate(moved, step)))
+    if not trusts_start:
+        start = gate(is_finite, line_if(is_finite).objective.evaluate(line.params))
     value, grad, aux = select(moved, end, start)
     result = result._replace(
         step_size=step, params=line.params_at(step), value=value, grad=grad, aux=aux

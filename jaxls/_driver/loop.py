@@ -82,14 +82,20 @@ class Tape(NamedTuple):
     trials: Point
 
 
-def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
-    """Runs the search to its end."""
+def run(
+    line: Line, *, record: bool, trusts_start: bool = True
+) -> tuple[LineSearchResult, Tape | None]:
+    """Runs the search to its end.
+
+    At step 0 the result has the value and the gradient that the caller gave, if it
+    `trusts_start`, and otherwise those of an evaluation there.
+    """
     start = _cheap_start(line)
     state = line.first_state(start.value, start.grad)
     state = batching.per_lane(state, like=state.status)
     tape = _blank_tape(state, start.value, line.search.max_evals) if record else None
     loop = _with_slopes if line.needs_slope else _without_slopes
-    state, params, end, tape = loop(line, start, state, tape)
+    state, params, end, tape = loop(line, start, state, tape, trusts_start)
     success = state.status == Status.CONVERGED
     result = LineSearchResult(
         state.step_size, params, *end, state.status, success, state.num_evals, None
@@ -98,7 +104,7 @@ def run(line: Line, *, record: bool) -> tuple[LineSearchResult, Tape | None]:
 
 
 def _with_slopes(
-    line: Line, start: Evaluation, state: Any, tape: Tape | None
+    line: Line, start: Evaluation, state: Any, tape: Tape | None, trusts_start: bool
 ) -> tuple[Any, PyTree, Evaluation, Tape | None]:
     """The loop of a search that takes the gradient at every trial."""
     # A `BaseSearch` says which trial would be its answer, so that gradient can be kept.
@@ -112,25 +118,37 @@ def _with_slopes(
         new: Any = line.search.step(state, trial.value, trial.slope)
         if keeps:
             is_answer = (new.best_step == trial.step) & (trial.step > 0)
-            kept = select(is_answer, (grad, aux), kept)
+            if not trusts_start:
+                is_answer |= trial.step == 0
+            kept = select(is_answer, (trial.step, trial.value, grad, aux), kept)
         tape = _recorded(tape, index, Tape(state, trial))
         return index + 1, new, line.params_at(new.step_size), kept, tape
 
-    kept: Any = batching.per_lane(start[1:], like=state.status) if keeps else None
+    def goes_on(carry: Any) -> Array:
+        _, state, _, kept, _ = carry
+        if keeps and not trusts_start:  # One more turn evaluates the start.
+            return (state.status == Status.RUNNING) | (kept[0] != state.step_size)
+        return state.status == Status.RUNNING
+
+    kept: Any = None
+    if keeps:
+        kept = (jnp.full_like(start.value, -1), *start)
+        kept = batching.per_lane(kept, like=state.status)
     _, state, params, kept, tape = batching.while_any(
-        lambda carry: carry[1].status == Status.RUNNING,
+        goes_on,
         turn,
         (jnp.int32(0), state, line.params_at(state.step_size), kept, tape),
     )
-    if keeps:
-        end = _with_aux(line, state.step_size, Evaluation(state.best_value, *kept))
-    else:
-        end = _unless_at_start(state.step_size, line.objective.evaluate(params), start)
+    end = Evaluation(*kept[1:]) if keeps else line.objective.evaluate(params)
+    if trusts_start and keeps:
+        end = _with_aux(line, state.step_size, end._replace(value=state.best_value))
+    elif trusts_start:
+        end = _unless_at_start(state.step_size == 0, end, start)
     return state, params, end, tape
 
 
 def _without_slopes(
-    line: Line, start: Evaluation, state: Any, tape: Tape | None
+    line: Line, start: Evaluation, state: Any, tape: Tape | None, trusts_start: bool
 ) -> tuple[Any, PyTree, Evaluation, Tape | None]:
     """The loop of a search that reads only values. It runs one backward pass.
 
@@ -182,7 +200,7 @@ def _without_slopes(
     is_false = is_void & (state.status == Status.CONVERGED)
     status = jnp.where(is_false, int(Status.NON_FINITE), state.status)
     state = _Ending(step, status, state.num_evals)
-    end = _unless_at_start(step, end, start)
+    end = _unless_at_start(step == 0 if trusts_start else is_void, end, start)
     if jax.tree.leaves(end.aux):
         end = end._replace(aux=_aux_at_start(line, is_void, end.aux))
     return state, line.params_at(step), end, tape
@@ -194,9 +212,9 @@ class _Ending(NamedTuple):
     num_evals: Array
 
 
-def _unless_at_start(step: Array, end: Evaluation, start: Evaluation) -> Evaluation:
-    """At step 0, the value and the gradient are those that the caller gave."""
-    value, grad = select(step == 0, start[:2], end[:2])
+def _unless_at_start(stays: Array, end: Evaluation, start: Evaluation) -> Evaluation:
+    """If the search stays, its value and gradient are those that the caller gave."""
+    value, grad = select(stays, start[:2], end[:2])
     return Evaluation(value, grad, end.aux)
 
 

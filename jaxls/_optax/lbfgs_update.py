@@ -67,7 +67,7 @@ def update(
         free = jax.tree.map(jnp.logical_and, unheld, unfrozen)
         pull = vectors.masked(pull, free)
         start_grad = vectors.masked(start_grad, unheld)
-    iterate = Iterate(x, start.value, pull, pull, free)
+    iterate = Iterate(x, start.value, pull, jax.tree.map(jnp.abs, pull), free)
     direction, known = method_state.direction(method, known, iterate, scaled=True)
     direction = vectors.masked(direction, unfrozen)
     if rate is not None:

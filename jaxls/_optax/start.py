@@ -1,9 +1,9 @@
 """Where an update of `lbfgs` starts. It need not be where the last one ended.
 
-A program may clip its parameters between updates, and then read a value and a gradient
-from the state that no longer hold. The state has no parameters, and its format is
-fixed. So a fingerprint of them stands in the entry of `slopes` for the oldest pair,
-which one dot product restores.
+A program may clip its parameters after every update. Its searches then succeed, and
+each gain is undone, so the recovery from a failed search never sets in. Values cannot
+tell that from a new minibatch, and the state has no parameters. So a fingerprint of them
+stands in the entry of `slopes` for the oldest pair, which one dot product restores.
 """
 
 from typing import NamedTuple

@@ -1,5 +1,6 @@
 """A line search as the last link of an optax chain."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxls._objective.tracing import check_mode
 from jaxls._optax.state import LineSearchInfo, ScaleByLineSearchState, initial_state
 from jaxls._optax.update import check_state, checked_update
 from jaxls._searches import initial_step as rules
+from jaxls._searches.base import BaseSearch
 from jaxls._searches.more_thuente import MoreThuente
 from jaxls._searches.protocol import Search, check_search
 from jaxls._searches.status import Status
@@ -129,8 +131,22 @@ def _update(
         * jnp.maximum(size, sensitivity(x, grad, has_stalled).astype(size.dtype))
     )
     tolerance = Tolerance(select(has_stalled, NOISE * size, 0), has_stalled, resolution)
+    given["search"] = _without_floor(given["search"], has_failed)
     result, new = searched(objective, tolerance=tolerance, **given)
     return vectors.displacement(result.step_size, given["direction"]), new
+
+
+def _without_floor(search: Search, is_wanted: Array) -> Search:
+    """The search with a `min_step` of 0, if that is wanted and it has the default.
+
+    From a start on kinks, the step across may have to be shorter than any fixed length.
+    """
+    if not isinstance(search, BaseSearch):
+        return search
+    lowered, floor = copy.copy(search), jnp.asarray(search.min_step, float)
+    is_lifted = is_wanted & (floor == BaseSearch.min_step)
+    vars(lowered).update(min_step=select(is_lifted, 0, floor))
+    return lowered
 
 
 def sensitivity(x: Vector, grad: Vector, is_needed: Array) -> Array:
@@ -174,7 +190,11 @@ def searched(
     line = Line(
         objective, params, direction, tolerant(search, tolerance), first, value, grad
     ).typed()
-    result = derivatives.solve(line, trace=False, differentiate=differentiate)
+    # The start's value may come from the state, and be out of date. Storing it again
+    # would fail every later search in the same way.
+    result = derivatives.solve(
+        line, trace=False, differentiate=differentiate, trusts_start=False
+    )
 
     slope, decrease = (
         jnp.where(result.step_size == 0, 0, x)
