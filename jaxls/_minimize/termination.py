@@ -103,7 +103,7 @@ def is_stuck(state: Termination) -> Array:
 def endings(state: Termination) -> dict[ExplainedCode, Array]:
     """The failures, each with the condition for it."""
     stuck = is_stuck(state)
-    at_wall = stuck & (state.walls > 0)
+    at_wall = stuck & (state.walls > 1)  # One search may meet NaN by chance.
     # In float32, the squares in an objective may overflow on the way down.
     overflows = at_wall & (state.lowest < OVERFLOW_SHARE * state.floor)
     return {
