@@ -1,7 +1,6 @@
 """The whole suite runs with x64 on, strict promotion, and tracer leak checking."""
 
 import gc
-import itertools
 import os
 
 import jax
@@ -25,21 +24,3 @@ def _spare_the_collector():
     """Leak checking collects garbage often. This keeps older objects out of its way."""
     gc.collect()
     gc.freeze()
-
-
-def pytest_addoption(parser):
-    parser.addoption(
-        "--sample",
-        type=int,
-        default=1,
-        metavar="N",
-        help="Run only every Nth test of each file.",
-    )
-
-
-def pytest_collection_modifyitems(config, items):
-    step, kept = config.getoption("sample"), []
-    for _, tests in itertools.groupby(items, lambda item: item.path):
-        kept += list(tests)[::step]
-    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-    items[:] = kept

@@ -2,8 +2,8 @@
 
 A program may clip its parameters after every update. Its searches then succeed, and
 each gain is undone, so the recovery from a failed search never sets in. Values cannot
-tell that from a new minibatch, and the state has no parameters. So a fingerprint of them
-stands in the entry of `slopes` for the oldest pair, which one dot product restores.
+tell that from a new minibatch, and the state has no parameters. So a fingerprint of
+them stands in `slopes`, in the entry of the oldest pair. One dot product restores that.
 """
 
 from typing import NamedTuple

@@ -11,6 +11,7 @@ import pytest
 import jaxls
 from tests.methods.problems import NAMES
 
+pytestmark = pytest.mark.numerical
 SIZE, SEEDS = 8, 4
 
 
@@ -83,12 +84,18 @@ def gaps(solver):
 
 @pytest.mark.parametrize("solver", [*NAMES, "jaxls.lbfgs"])
 def test_it_ends_as_low_as_optax(solver):
-    """Where a run jams is chance, so the last digits are compared in the mean."""
+    """No single run can be held to optax's last digits.
+
+    Each solver jams near a minimum on kinks, at a place that rounding decides, so optax
+    is now and then the luckier one. The limit of 2e-4 is below its own worst gap.
+    """
+    assert gaps("optax").max() > 2e-4
     assert np.all(gaps(solver) < np.maximum(gaps("optax"), 2e-4))
     assert gaps(solver).mean() < gaps("optax").mean() / 5
 
 
 def test_the_upgrade_leaves_the_kinks_and_ends_near_optax():
+    """It has optax's directions, whose one scale shrinks at each kink until it jams."""
     assert gaps("upgrade").max() < 2e-3
 
 

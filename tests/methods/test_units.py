@@ -14,6 +14,7 @@ from tests.methods import fits
 from tests.methods.fits import fit
 from tests.methods.problems import every_method
 
+pytestmark = pytest.mark.numerical
 CURVED = ["bfgs", "ssbroyden", "lbfgs", "newton", "newton-cg", "trust-region"]
 
 

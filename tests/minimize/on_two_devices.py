@@ -41,7 +41,9 @@ def both(params, x, y, centre):
     return ridge(params["whole"], x, y) + jnp.sum(jnp.cosh(params["split"] - centre))
 
 
-def assert_splits_data_and_parameters(method, context):
+@every_method
+@with_and_without_set_mesh
+def test_split_data_and_split_parameters(method, context):
     x0 = {"whole": np.zeros(4), "split": placed(np.zeros(4))}
     with context():
         args = placed(X), placed(Y), placed(SOLUTION)
@@ -49,16 +51,6 @@ def assert_splits_data_and_parameters(method, context):
     assert result.success
     assert_allclose(jax.tree.leaves(result.params), [SOLUTION] * 2, atol=1e-5)
     assert result.params["split"].sharding.shard_shape((4,)) == (2,)
-
-
-@every_method
-def test_split_data_and_split_parameters(method):
-    assert_splits_data_and_parameters(method, contextlib.nullcontext)
-
-
-@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
-def test_split_data_and_split_parameters_under_set_mesh(method):
-    assert_splits_data_and_parameters(method, lambda: jax.set_mesh(MESH))
 
 
 @with_and_without_set_mesh

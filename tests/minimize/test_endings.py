@@ -8,7 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxls import MinimizeStatus
 from tests.methods.problems import OBJECTIVES, every_method, solve
 
-pytestmark = [every_method, pytest.mark.parametrize("dtype", ["float32", "float64"])]
+pytestmark = [
+    pytest.mark.numerical,
+    every_method,
+    pytest.mark.parametrize("dtype", ["float32", "float64"]),
+]
 
 
 def assert_honest(result, name, x0):
