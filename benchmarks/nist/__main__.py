@@ -1,4 +1,4 @@
-"""Runs every solver, at its defaults, on NIST's 27 regressions from both starts.
+"""Runs every solver on NIST's 27 regressions from both starts.
 
 The objective is the sum of squared residuals, in float64. A run is right if every
 parameter has four of the certified digits. A success is false if it is reported at over
@@ -17,7 +17,7 @@ from jax import Array
 
 import jaxls
 from benchmarks import arguments, cache, timing
-from benchmarks.nist import peers, problems
+from benchmarks.nist import least_squares, peers, problems
 from benchmarks.nist.peers import PEERS, Ending, Objective, Solver
 from benchmarks.nist.problems import Problem
 
@@ -67,6 +67,16 @@ def jaxls_solver(
     return solve
 
 
+def judged(problem: Problem, end: Ending, sum_of_squares: Any) -> Run:
+    return Run(
+        problem.right_digits(end.params),
+        float(sum_of_squares) / problem.certified_sum,
+        bool(end.success),
+        end.status,
+        None if end.num_evals is None else int(end.num_evals),
+    )
+
+
 def run_group(solver: Solver, group: list[Problem]) -> dict[str, Run]:
     """Problems of one size are branches of one objective, so they compile once."""
 
@@ -77,13 +87,8 @@ def run_group(solver: Solver, group: list[Problem]) -> dict[str, Run]:
     for index, problem in enumerate(group):
         for number, x0 in enumerate(problem.starts, 1):
             end = solve(x0, index)
-            runs[f"{problem.name}/{number}"] = Run(
-                problem.right_digits(end.params),
-                float(evaluate(np.asarray(end.params), index)) / problem.certified_sum,
-                bool(end.success),
-                end.status,
-                None if end.num_evals is None else int(end.num_evals),
-            )
+            total = evaluate(np.asarray(end.params), index)
+            runs[f"{problem.name}/{number}"] = judged(problem, end, total)
     return runs
 
 
@@ -94,11 +99,25 @@ def run_all(solver: Solver, chosen: list[Problem]) -> dict[str, Run]:
     return dict(sorted(runs.items()))
 
 
+def run_least_squares(name: str, chosen: list[Problem]) -> dict[str, Run]:
+    return {
+        f"{p.name}/{number}": judged(p, *least_squares.solve(name, p.name, x0))
+        for p in chosen
+        for number, x0 in enumerate(p.starts, 1)
+    }
+
+
 def run_peer(name: str, chosen: list[Problem]) -> dict[str, Run]:
+    def compute() -> dict[str, Run]:
+        everything = list(problems.load().values())
+        if name in PEERS:
+            return run_all(PEERS[name], everything)
+        return run_least_squares(name, everything)
+
     stored = cache.cached(
         f"nist/{name}",
-        lambda: run_all(PEERS[name], list(problems.load().values())),
-        code=(problems, peers, run_group),
+        compute,
+        code=(problems, peers, least_squares, judged, run_group, run_least_squares),
         packages=("scipy", "optax", "optimistix"),
     )
     names = {p.name for p in chosen}
@@ -130,7 +149,9 @@ def print_detail(name: str, runs: dict[str, Run]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.nist", description=__doc__)
-    arguments.add_subset(parser, "--solvers", [*METHODS, *PEERS])
+    arguments.add_subset(
+        parser, "--solvers", [*METHODS, *PEERS, *least_squares.SETTINGS]
+    )
     arguments.add_subset(parser, "--problems", problems.MODELS)
     parser.add_argument("--gtol", type=float, help="for jaxls, in place of its default")
     parser.add_argument("--detail", action="store_true", help="print every run")
@@ -148,7 +169,7 @@ def main() -> None:
     )
     runs = {}
     for name in options.solvers:
-        if name in PEERS:
+        if name not in METHODS:
             runs[name] = run_peer(name, chosen)
         else:
             solver = functools.partial(jaxls_solver, name, options.gtol)

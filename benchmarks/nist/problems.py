@@ -89,8 +89,11 @@ class Problem(NamedTuple):
     certified: np.ndarray
     certified_sum: float
 
+    def residuals(self, params: Array) -> Array:
+        return MODELS[self.name](params, *self.x) - self.y
+
     def sum_of_squares(self, params: Array) -> Array:
-        return jnp.sum((MODELS[self.name](params, *self.x) - self.y) ** 2)
+        return jnp.sum(self.residuals(params) ** 2)
 
     def right_digits(self, params: list[float]) -> float:
         """The log relative error of the worst parameter, from 0 to NIST's 11."""
