@@ -52,7 +52,7 @@ def solve(
     precondition: Product,
     *,
     tolerance: Array | float,
-    max_iterations: int,
+    max_iterations: Array | int,
     radius: Array | None = None,
 ) -> Solution:
     """Minimizes x·A·x / 2 − b·x from 0, until the residual has shrunk by `tolerance`.

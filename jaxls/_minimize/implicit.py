@@ -165,10 +165,16 @@ def _solve(minimum: Minimum, params: PyTree, b: Vector) -> Vector:
     estimate = minimum.method._preconditioner(minimum.memory)
 
     def solve(product: Product, b: Vector) -> Vector:
-        is_void = minimum.is_stuck & _is_far_from_flat(minimum, product)
+        length, unit, curvature = _steepest(minimum, product)
+        is_void = minimum.is_stuck & _is_far_from_flat(minimum, length, curvature)
+        # A symmetry makes the Hessian singular at the exact minimum only. A step
+        # towards that shows how far the Hessian here may be off.
+        step = vectors.displacement(-divide(length, curvature), unit)
+        nearer = vectors.add(params, vectors.to_params(step, params))
+        nearby = restricted(minimum.objective.hessian(nearer))
         b = jax.tree.map(lambda leaf: select(is_void & (leaf != 0), jnp.nan, leaf), b)
         return symmetric.solve(
-            product, select(counts, b, zeros), estimate and restricted(estimate)
+            product, nearby, select(counts, b, zeros), estimate and restricted(estimate)
         )
 
     # JAX transposes the solve only if every leaf of b depends on the tangents.
@@ -178,15 +184,21 @@ def _solve(minimum: Minimum, params: PyTree, b: Vector) -> Vector:
     return minimum.free(jax.lax.custom_linear_solve(hessian, b, solve, symmetric=True))
 
 
-def _is_far_from_flat(minimum: Minimum, hessian: Product) -> Array:
+def _steepest(minimum: Minimum, hessian: Product) -> tuple[Array, Vector, Array]:
+    """The free gradient's length and direction, and the curvature's size along it."""
+    grad = minimum.free(minimum.grad)
+    length = vectors.norm(grad)
+    unit = jax.tree.map(lambda leaf: divide(leaf, length), grad)
+    return length, unit, jnp.abs(vectors.dot(unit, hessian(unit)))
+
+
+def _is_far_from_flat(minimum: Minimum, length: Array, curvature: Array) -> Array:
     """Whether steepest descent promises more than noise could hide.
 
     If a run is stuck there all the same, it lies on a kink, where grad = 0 is false.
     """
     x, grad = vectors.from_params(minimum.params), minimum.free(minimum.grad)
-    length = vectors.norm(grad)
-    unit = jax.tree.map(lambda leaf: divide(leaf, length), grad)
     sensitivity = vectors.total(jax.tree.map(lambda g, x: jnp.abs(g * x), grad, x))
     size = jnp.abs(minimum.value).astype(length.dtype) + sensitivity
     noise = NOISE * max(eps(minimum.value), eps(length)) ** 0.5 * size
-    return length**2 > noise * jnp.abs(vectors.dot(unit, hessian(unit)))
+    return length**2 > noise * curvature
