@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, counting, vectors
 from jaxls._core.fusion import together
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree
@@ -144,7 +144,7 @@ def _without_slopes(
     def told(state: Any, value: Array, tape: Tape | None) -> tuple[Any, Tape | None]:
         trial = Point(state.step_size, value, jnp.full_like(value, jnp.nan))
         is_running = state.status == Status.RUNNING
-        row = jnp.where(is_running, state.num_evals, line.search.max_evals)
+        row = jnp.where(is_running, state.num_evals, counting.LIMIT)
         new = line.search.step(state, trial.value, trial.slope)
         return new, _recorded(tape, row, Tape(state, trial))
 
@@ -244,4 +244,7 @@ def _aux_at_start(line: Line, is_wanted: Array, otherwise: PyTree) -> PyTree:
 
 def _blank_tape(state: Any, value: Array, length: int) -> Tape:
     entry = Tape(state, Point(state.step_size, value, value))
+    row_bytes = sum(jnp.asarray(x).nbytes for x in jax.tree.leaves(entry))
+    purpose = "the trace or the derivative of a search"
+    counting.require_room("max_evals", length, row_bytes, purpose)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *jnp.shape(x))), entry)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._methods.base import Iterate, Method, Outcome, Step
@@ -114,7 +114,9 @@ class WithFallback(Method):
                 lambda: self.quasi_newton._update(memory.quasi_newton, step, outcome),
                 memory.quasi_newton,
             ),
-            kinks=memory.kinks + _evidence(memory.steepness, step, outcome),
+            kinks=counting.add(
+                memory.kinks, _evidence(memory.steepness, step, outcome)
+            ),
         )
 
     def _needs_restart(self, memory: FallbackMemory) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors
+from jaxls._core import counting, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import scaling
@@ -53,7 +53,8 @@ def scaled_system(
     first_norm = jnp.maximum(old.first_norm, norm)
     forcing = jnp.maximum(jnp.sqrt(divide(norm, first_norm)), _enough(iterate))
     forcing = jnp.minimum(forcing, MAX_FORCING)
-    new = Preconditioner(d, first_norm, old.num_products + rounds * scaling.PROBES)
+    count = counting.add(old.num_products, rounds * scaling.PROBES)
+    new = Preconditioner(d, first_norm, count)
     return (
         lambda v: vectors.multiply(d, hessian(vectors.multiply(d, v))),
         grad,

@@ -142,7 +142,7 @@ def _with_pair(memory: Memory, step: Step, secant: Secant, outcome: Outcome) -> 
     size, age, is_curved = len(memory.sy), outcome.age, outcome.is_curved
     rows = jnp.arange(size, dtype=age.dtype)
     row = age % size
-    last = (age + size - 1) % size
+    last = (row + size - 1) % size
     is_new = (rows == row) & is_curved
     stays = ~is_new & (rows < age)
     before = select(stays, memory.slopes, 0)

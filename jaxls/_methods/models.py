@@ -117,7 +117,7 @@ class HessianProducts(Model):
         product, grad, forcing, new = inexact.scaled_system(memory, iterate)
         radius = select(radius > 0, radius, FIRST_REACH * vectors.norm(grad))
         found = trust_region.truncated(product, grad, radius, forcing)
-        count = found.num_products + new.num_products - memory.num_products
+        count = found.num_products + (new.num_products - memory.num_products)
         return *_unscaled(found._replace(num_products=count), new.diagonal, radius), new
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors
+from jaxls._core import counting, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import conjugate_gradient
@@ -46,7 +46,7 @@ class NewtonCG(Method):
         step = select(vectors.dot(found.x, b) > 0, found.x, b)
         direction = vectors.scale(size, vectors.multiply(memory.diagonal, step))
         return direction, memory._replace(
-            num_products=memory.num_products + found.num_products
+            num_products=counting.add(memory.num_products, found.num_products)
         )
 
     def _update(

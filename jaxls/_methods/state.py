@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, counting, vectors
 from jaxls._core.fusion import together
 from jaxls._core.scalars import eps, scalar_dtype, select
 from jaxls._core.vectors import Vector
@@ -95,7 +95,9 @@ def update(
     memory = method._update(state.memory, step, outcome)
 
     failed = ~succeeded | method._needs_restart(memory)
-    age = select(failed, 0, state.age + is_curved.astype(jnp.int32))
+    # The age picks the row of a ring, so at the limit it must restart and not stop.
+    is_over = failed | (state.age == counting.LIMIT)
+    age = select(is_over, 0, counting.add(state.age, is_curved))
     # Steepest descent that runs into `max_step` needs a longer step, not other units.
     stalled = failed & ~(is_held_back & (state.age == 0))
     is_rough = ~succeeded & ~is_held_back & (status < Status.NOT_DESCENT)
@@ -110,7 +112,7 @@ def update(
         fall=select(step.end.slope > step.start.slope, -length * slope, state.fall),
         stretch=select(is_curved | stalled, 1, stretch),
         gained=state.gained + decrease,
-        stalls=select(age > RECOVERY, 0, state.stalls + stalled.astype(jnp.int32)),
+        stalls=select(age > RECOVERY, 0, counting.add(state.stalls, stalled)),
         is_noisy=state.is_noisy | is_rough,
     )
     new = select(status == Status.RUNNING, state._replace(memory=None), new)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors
+from jaxls._core import counting, vectors
 from jaxls._core.scalars import divide, eps, select
 from jaxls._core.vectors import Vector
 from jaxls._methods import models
@@ -71,7 +71,7 @@ class TrustRegion(Method):
     ) -> tuple[Vector, RegionMemory]:
         kind = models.chosen(self.model, iterate.x)
         found, radius, length, model = kind.solve(memory.model, iterate, memory.radius)
-        count = memory.num_products + found.num_products
+        count = counting.add(memory.num_products, found.num_products)
         return found.step, RegionMemory(
             model, radius, length, found.decrease, count, jnp.zeros((), bool)
         )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, settings, sharding, vectors
+from jaxls._core import checks, counting, settings, sharding, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._methods.bfgs import BFGS
@@ -47,6 +47,7 @@ METHODS: dict[str, type[Method]] = {
     "trust-krylov": TrustRegion,
 }
 GTOL_BY_BITS = {64: 1e-6, 32: 1e-4, 16: 1e-2}
+HISTORY_ROW_BYTES = 16  # Four columns, of at least float32.
 
 
 def as_method(method: Any) -> Method:
@@ -85,6 +86,10 @@ class Arguments:
         if self.initial_step is not None:
             rules.check(self.initial_step)
         settings.require_count("max_steps", self.max_steps, least=0)
+        if self.history:
+            counting.require_room(
+                "max_steps", self.max_steps, HISTORY_ROW_BYTES, "`history=True`"
+            )
         if self.max_evals is not None:
             settings.require_count("max_evals", self.max_evals)
         if self.gtol is not None:
@@ -132,7 +137,7 @@ class Arguments:
             params=params,
             given=(box, self.method, search, self.initial_step),
             gtol=None if self.gtol is None else checks.as_scalar(self.gtol, "gtol"),
-            budgets=(int(self.max_steps), self.max_evals and int(self.max_evals)),
+            budgets=jax.tree.map(counting.capped, (self.max_steps, self.max_evals)),
             progress=bool(self.progress and shows_progress),
             **more,
         )

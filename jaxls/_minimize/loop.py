@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, counting, vectors
 from jaxls._core.codes import ExplainedCode, first_that_holds
 from jaxls._core.fusion import together
 from jaxls._core.scalars import select
@@ -73,7 +73,7 @@ def run(
         counts = state.num_steps, state.num_evals
         counts = select(request.afresh, counts, internals(state).budget_start)
         state = with_internals(state, budget_start=counts)
-        last_step = state.num_steps + request.num_steps
+        last_step = _steps_taken(state) + request.num_steps
     is_valid = None
     if problem.box is not None:
         is_valid, bounds = problem.box.is_valid(), problem.box.or_open()
@@ -210,7 +210,7 @@ def _update(
     ending, is_idle = termination.update(
         old.termination, step, measures, status, evidence, patience
     )
-    method = method_state.restarted(learnt, is_idle, learnt.stalls + 1)
+    method = method_state.restarted(learnt, is_idle, counting.add(learnt.stalls, 1))
     if options.is_relative:
         converging = convergence.update(
             old.convergence, measures, step, status, old.method.age, problem.gtol
@@ -222,12 +222,11 @@ def _update(
         step.end.step, run.line.slope, state.value - value, status == Status.CONVERGED
     )
     last = select(status != Status.RUNNING, last, old.last)
-    counts = (
-        state.num_steps + moves.astype(jnp.int32),
-        state.num_evals + (run.phase != DONE).astype(jnp.int32),
-    )
-    converging, ending, last, counts, age, stalls = together(
-        (converging, ending, last, counts, method.age, method.stalls)
+    steps = counting.spend(state.num_steps, old.budget_start[0], moves)
+    evals = counting.spend(state.num_evals, old.budget_start[1], run.phase != DONE)
+    counts, budget_start = zip(steps, evals, strict=True)
+    converging, ending, last, counts, budget_start, age, stalls = together(
+        (converging, ending, last, counts, budget_start, method.age, method.stalls)
     )
     entry = History(value, measures.norm, last.step, counts[1])
     state = with_internals(
@@ -242,6 +241,7 @@ def _update(
         last=last,
         convergence=converging,
         termination=ending,
+        budget_start=budget_start,
         history=old.history and states.recorded(old.history, counts[0], entry, arrives),
     )
     return run._replace(state=state)
@@ -281,7 +281,7 @@ def _terminate(
     endings: dict[ExplainedCode, Array] = {MinimizeStatus.NON_FINITE: is_void}
     follows = select(is_start | (verdict.status != Status.RUNNING), CHOOSE, phase)
     if last_step is not None:
-        follows = select(state.num_steps == last_step, DONE, follows)
+        follows = select(_steps_taken(state) == last_step, DONE, follows)
     status = _status(problem, options, state)
     if problem.box is not None and has_valid_bounds is not None:
         on_bound = vectors.largest(problem.box.active(state.params)) > 0
@@ -306,8 +306,7 @@ def _terminate(
 def _status(problem: Problem, options: Options, state: MinimizerState) -> Array:
     private = internals(state)
     budgets: dict[ExplainedCode, Array] = {
-        MinimizeStatus.MAX_STEPS: state.num_steps - private.budget_start[0]
-        >= options.max_steps,
+        MinimizeStatus.MAX_STEPS: _steps_taken(state) >= options.max_steps,
         MinimizeStatus.MAX_EVALS: _evals_left(options, state) <= 0,
     }
     measures = private.convergence.measures
@@ -327,6 +326,10 @@ def _status(problem: Problem, options: Options, state: MinimizerState) -> Array:
             **budgets,
         }
     )
+
+
+def _steps_taken(state: MinimizerState) -> Array:
+    return state.num_steps - internals(state).budget_start[0]
 
 
 def _evals_left(options: Options, state: MinimizerState) -> Array:

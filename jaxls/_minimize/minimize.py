@@ -38,7 +38,8 @@ def minimize(
     It works under `jit`, `vmap` and `grad`. A run that fails says why in its status,
     and returns the best finite point. Derivatives follow from grad = 0 at the result:
     they reach `args`, what `fun` closes over and the active bounds, and are zero for
-    `x0`. Every call traces `fun`, and so sees it as it is now.
+    `x0`. After a spent budget they may be far off. Every call traces `fun`, and so sees
+    it as it is now.
 
     Args:
         fun: The objective. It returns a real scalar.
@@ -63,7 +64,8 @@ def minimize(
             precision, and the run also goes on while tests that no units affect show
             that much is left to gain.
         max_steps: The most steps to take. It is static.
-        max_evals: The most evaluations to make, if any limit. It is static.
+        max_evals: The most evaluations to make, if any limit. It is static. Either
+            budget may be `sys.maxsize`, which means 2³¹ − 1.
         history: Whether to record each step.
         progress: Whether to show a progress bar. It needs tqdm.
 

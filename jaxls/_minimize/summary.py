@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxls._core import padding
+from jaxls._core import counting, padding
 from jaxls._methods.base import Method
 from jaxls._methods.box import Box
 from jaxls._minimize.result import DetailedResult, MinimizeResult, MinimizeStatus
@@ -17,7 +17,7 @@ def summarize(state: MinimizerState, method: Method, box: Box | None) -> Minimiz
     params, _, grad, _, status, num_steps, num_evals, _ = state
     history, memory = internals(state).history, internals(state).method.memory
     if history is not None:
-        oldest = jnp.maximum(num_steps + 1 - len(history.value), 0)
+        oldest = jnp.maximum(num_steps - (len(history.value) - 1), 0)
         history = jax.tree.map(lambda column: jnp.roll(column, -oldest), history)
     success = status == int(MinimizeStatus.CONVERGED)
     fields: Any = (*state[:5], success, num_steps, num_evals, history)
@@ -36,4 +36,5 @@ def padded(result: MinimizeResult) -> MinimizeResult:
     """The result, with NaN in the rows of its history that no step has filled."""
     if result.history is None:
         return result
-    return result._replace(history=padding.padded(result.history, result.num_steps + 1))
+    filled = counting.add(result.num_steps, 1)
+    return result._replace(history=padding.padded(result.history, filled))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxls._core import settings
+from jaxls._core import counting, settings
 from jaxls._core.codes import first_that_holds
 from jaxls._core.fusion import not_before, together
 from jaxls._core.scalars import eps, scalar_dtype, select
@@ -181,7 +181,7 @@ class BaseSearch(settings.Settings, abc.ABC):
         shared = first_that_holds(
             {
                 Status.INTERVAL_TOO_SMALL: is_narrow(domain.reach, domain.wall),
-                Status.MAX_EVALS: old.num_evals >= self.max_evals - 1,
+                Status.MAX_EVALS: old.num_evals >= counting.capped(self.max_evals) - 1,
                 Status.AT_MIN_STEP: at_floor & (wanted < last),
                 Status.AT_MAX_STEP: (last >= self.max_step) & (wanted > last),
             }
