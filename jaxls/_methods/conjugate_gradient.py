@@ -29,7 +29,7 @@ class CGMemory(NamedTuple):
 
 
 class ConjugateGradient(Method):
-    """Searches along d = −g + β·d_last, in memory for a few parameter vectors.
+    """Searches along d = −g + β·d_last.
 
     With y = g − g_last, the formulas for β are:
 
@@ -40,6 +40,9 @@ class ConjugateGradient(Method):
     It restarts from −g where d is hardly downhill, and where successive gradients are
     far from orthogonal. Parameters that prove to be in different units are rescaled.
     Its search is `MoreThuente` with c2 = 0.1.
+
+    It holds a few parameter vectors. Up to 10,000 parameters, a run also carries the
+    memory of a quasi-Newton method, which takes over on kinks.
 
     Nocedal and Wright, "Numerical Optimization", 2006, section 5.2. Hager and Zhang,
     SIAM Journal on Optimization 16(1), 2005.

@@ -27,8 +27,9 @@ class Search(Protocol):
     """A line search: a state machine that never sees parameters or the objective.
 
     Derive from `BaseSearch` to have the promises of all searches kept for you. A
-    search with `needs_slope = False` is given NaN for the slope of every trial, and
-    runs a backward pass only at the trial that it accepts.
+    search with `needs_slope = False` is given NaN for the slope of every trial.
+    `line_search` and the optax adapter then run a backward pass only at the trial that
+    it accepts, whereas `minimize` runs one at every trial.
 
     Examples:
         >>> search = jaxls.MoreThuente(c2=0.1)
