@@ -7,6 +7,8 @@ import os
 import jax
 import pytest
 
+from jaxls._objective.effort import QUICK
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -14,9 +16,7 @@ jax.config.update("jax_check_tracer_leaks", True)
 
 # Tests spend their time compiling small programs, which XLA does up to three times as
 # fast with its optimizer off. Set XLA_FLAGS, even to nothing, to test with other flags.
-FLAGS = "--xla_backend_optimization_level=0"
-if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK.items())
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 

@@ -5,26 +5,27 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-MAX_PARAMETERS = 100
-MAX_WORK = 30_000  # The numbers that one evaluation of the objective reads and writes.
+from jaxls._core import vectors
+
+MAX_PARAMETERS = 10
+MAX_WORK = 3_000  # The numbers that the derivatives of one step read and write.
+
+QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
+    QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
-def compiler_options(objective: Jaxpr, num_parameters: int) -> dict[str, Any] | None:
-    """Options that compile a small fit sooner, or `None` for one that is not small.
-
-    On a CPU such a fit runs for about a millisecond and compiles for seconds. Without
-    the optimizer it compiles in 40% to 75% of the time, by JAX's version, and runs for
-    at most about twice as long, which is still less than it takes to trace.
-    """
-    is_small = num_parameters <= MAX_PARAMETERS and sum(_work(objective)) <= MAX_WORK
-    if not (is_small and jax.default_backend() == "cpu"):
-        return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):  # Later versions have only the slow emitters.
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
+def is_small(jaxprs: list[Jaxpr], like: Any, inputs: Any, uses_hessian: bool) -> bool:
+    """Whether to compile a run of these functions with the options `QUICK`."""
+    size = vectors.size(like)
+    work = sum(sum(_work(jaxpr)) for jaxpr in jaxprs) * (size if uses_hessian else 1)
+    work += sum(np.size(x) for x in inputs)
+    return (
+        size <= MAX_PARAMETERS and work <= MAX_WORK and jax.default_backend() == "cpu"
+    )
 
 
 def _work(jaxpr: Jaxpr) -> Iterator[float]:

@@ -3,41 +3,33 @@
 A `Program` is both the key under which compiled code is stored and all that this code
 is compiled from. So two objectives share code only if they compute the same.
 
-Arrays, numbers and host callbacks are taken out of it, and passed to each call.
+Arrays, numbers and host callbacks are taken out of it, and passed to each call. A
+derivative rule is traced and copied as any other code is, whoever wrote it.
 """
 
 import dataclasses
 import enum
 import functools
-import re
 import weakref
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.tree_util import Partial
 
+from jaxls._core.autodiff import partition_floats
 from jaxls._objective import control
-from jaxls._objective.control import opened
+from jaxls._objective.control import OpaqueError, opened
+from jaxls._objective.tracing import is_concrete
 
 # XLA turns these powers into products and roots, if it can see the exponent.
 SIMPLE_EXPONENTS = (-1.0, -0.5, 0.5, 1.0, 2.0, 3.0)
 CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
-RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
-
-_JAX_FUNCTIONS = re.compile(
-    re.escape(str(Path(jax.__file__).parent))
-    + r".*[/\\](nn|numpy|scipy|lax|ops)[/\\]\w+\.py"
-)
-_PLAIN = (int, str, bytes, type(None), enum.Enum, np.dtype, type)
+_PLAIN = (int, str, bytes, type(None), enum.Enum, np.dtype, type, frozenset)
 _MESHES = (jax.sharding.Mesh, jax.sharding.AbstractMesh)
-
-
-class OpaqueError(Exception):
-    """The jaxpr holds a Python object whose behaviour no key can vouch for."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,14 +45,14 @@ class _Equation(NamedTuple):
     params: _Keyed
     context: Any
     operands: tuple[Any, ...]  # Each is a place in the environment, or a fixed number.
-    bodies: tuple[tuple[int, int, "Program"], ...]  # First value, first callback, code.
+    bodies: tuple[tuple[int, "Program"], ...]  # Each with the place of its first value.
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
     """Inputs and results have places 0, 1, … in the environment; values −1, −2, …."""
 
-    num_values: int
+    size: int  # The number of values.
     equations: tuple[_Equation, ...]
     outputs: tuple[Any, ...]
 
@@ -71,10 +63,8 @@ class Program:
     def _hash(self) -> int:
         return hash((self.equations, self.outputs))
 
-    def run(
-        self, callback: Callable[[int], Any], values: Sequence[Any], *inputs: Any
-    ) -> list[Any]:
-        """Binds each equation. `callback(i)` stands for the i-th host callback."""
+    def run(self, values: Sequence[Any], *inputs: Any) -> list[Any]:
+        """Binds each equation."""
         env = list(inputs)
 
         def read(operand: Any) -> Any:
@@ -82,57 +72,37 @@ class Program:
                 return operand.value
             return env[operand] if operand >= 0 else values[~operand]
 
-        def body(first: int, offset: int, program: Program) -> Callable[..., list[Any]]:
-            own = values[first : first + program.num_values]
-            return lambda *x: program.run(lambda i: callback(offset + i), own, *x)
-
         for primitive, params, context, operands, bodies in self.equations:
             arguments, settings = [read(x) for x in operands], params.value
             if primitive.name in CALLBACKS:
-                settings = settings | {"callback": callback(settings["callback"])}
+                settings = settings | {"callback": read(settings["callback"])}
             with context.manager:
                 if bodies:
-                    functions = [body(*b) for b in bodies]
-                    name = primitive.name
-                    env += control.rebuild(name, functions, arguments, settings)
+                    code = [Partial(p.run, values[i : i + p.size]) for i, p in bodies]
+                    env += control.rebuild(primitive.name, code, arguments, settings)
                 else:
                     env += control.bind(primitive, arguments, settings)
         return [read(x) for x in self.outputs]
 
 
-class Description(NamedTuple):
-    program: Program
-    values: list[Any]
-    callbacks: list[Any]
-
-
-def describe(jaxpr: Any, constants: Sequence[Any], *, is_final: bool) -> Description:
-    """The program of a jaxpr whose first variables hold the constants.
-
-    If it `is_final`, it will not be differentiated, so its custom rules are dropped.
-
-    Raises:
-        OpaqueError: If no program is equivalent.
-    """
-    return _Reader(is_final, lifts=True).read(jaxpr, constants)
-
-
 # JAX returns the same jaxpr for each call of a jitted function, so read it only once.
-_JITTED: weakref.WeakKeyDictionary[Any, dict[Any, Description]] = (
-    weakref.WeakKeyDictionary()
-)
+_JITTED: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-class _Reader:
-    """Reads one jaxpr. If it `lifts`, the numbers in it become values."""
+class Reader:
+    """Copies one jaxpr, or raises `OpaqueError` if no program is equivalent.
 
-    def __init__(self, is_final: bool, lifts: bool) -> None:
-        self.is_final, self.lifts = is_final, lifts
+    The copy can be differentiated `order` times. With `None` it is final: it has no
+    rules at all. If the reader `lifts`, the numbers in the jaxpr become values.
+    """
+
+    def __init__(self, order: int | None, lifts: bool = True) -> None:
+        self.order, self.lifts = order, lifts
         self.values: list[Any] = []
-        self.callbacks: list[Any] = []
         self.places: dict[Any, int] = {}
 
-    def read(self, jaxpr: Any, constants: Sequence[Any]) -> Description:
+    def read(self, jaxpr: Any, constants: Sequence[Any]) -> tuple[Program, list[Any]]:
+        """The program and its values. The first variables hold the constants."""
         variables = [*jaxpr.constvars, *jaxpr.invars]
         for variable, constant in zip(variables, constants, strict=False):
             self.places[variable] = self._lift(constant)
@@ -140,11 +110,9 @@ class _Reader:
         self.places |= {
             v: i for i, v in enumerate(variables[len(constants) :] + results)
         }
-        exponents = _exponents(jaxpr)
-        equations = tuple(self._equation(eqn, exponents) for eqn in jaxpr.eqns)
-        outputs = tuple(self._operand(x, self.lifts) for x in jaxpr.outvars)
-        program = Program(len(self.values), equations, outputs)
-        return Description(program, self.values, self.callbacks)
+        equations = tuple(map(self._equation, jaxpr.eqns))
+        outputs = tuple(map(self._operand, jaxpr.outvars))
+        return Program(len(self.values), equations, outputs), self.values
 
     def _lift(self, value: Any) -> int:
         if isinstance(value, jax.Ref):
@@ -152,143 +120,98 @@ class _Reader:
         self.values.append(value)
         return -len(self.values)
 
-    def _operand(self, atom: Any, lifts: bool) -> Any:
+    def _operand(self, atom: Any, is_exponent: bool = False) -> Any:
         if not isinstance(atom, Literal):
             return self.places[atom]
         if np.ndim(atom.val) or isinstance(atom.val, jax.Array):
             return self._lift(atom.val)
         number = np.array(atom.val, getattr(atom.aval, "dtype", None))
-        if lifts and _can_be_passed(number.dtype):
+        is_simple = is_exponent and number.item() in SIMPLE_EXPONENTS
+        if self.lifts and _can_be_passed(number.dtype) and not is_simple:
             return self._lift(number)
         return _Keyed((atom.aval, number.tobytes()), atom.val)
 
-    def _equation(self, eqn: Any, exponents: set[int]) -> _Equation:
+    def _equation(self, eqn: Any) -> _Equation:
+        name, params, order = eqn.primitive.name, eqn.params, self.order
         operands = tuple(
-            self._operand(x, self.lifts and id(x) not in exponents) for x in eqn.invars
+            self._operand(x, (name, i) == ("pow", 1)) for i, x in enumerate(eqn.invars)
         )
-        params, bodies = self._parts(eqn)
-        return _Equation(
-            eqn.primitive, params, eqn.ctx, operands, tuple(map(self._body, bodies))
-        )
-
-    def _parts(self, eqn: Any) -> tuple[_Keyed, Sequence[Any]]:
-        """The settings that binding the equation needs, and the jaxprs to rebuild."""
-        name, params = eqn.primitive.name, eqn.params
-        bodies: Sequence[Any] = ()
-        if (known := control.parts(eqn)) is not None:
-            params, bodies = known
-        elif name in RULES and self.is_final:
-            bodies = [
-                next(params[k] for k in ("call_jaxpr", "call", "jaxpr") if k in params)
-            ]
-            params = {"is_fenced": True} if params.get("differentiated") else {}
-        elif name in CALLBACKS and self.is_final:
-            self.callbacks.append(params["callback"])
-            params = params | {"callback": len(self.callbacks) - 1}
+        jaxprs: Sequence[Any] = ()
+        bodies = []
+        if (known := control.parts(eqn, is_final=order is None)) is not None:
+            params, jaxprs = known
+        elif name == "custom_jvp_call" and self.lifts and not params["symbolic_zeros"]:
+            params, jaxprs = {"has_rule": True}, [params["call_jaxpr"]]
+            bodies = [self._body(_rule(eqn), order - 1)] if order else []
+        elif name in CALLBACKS and order is None:
+            params = params | {"callback": self._lift(params["callback"])}
         elif name == "reduce":  # Its jaxpr says all that the Python function did.
             params = params | {"computation": None}
-        elif name == "custom_jvp_call" and _has_rule_of_jax(params):
-            # The rule of `relu` or `logaddexp` never changes, so its name is its key.
-            source = opened(params["call_jaxpr"]).debug_info.func_src_info
-            return _Keyed((source, _key(params["call_jaxpr"], False)), params), ()
-        return _Keyed(_key(params, self.is_final), params), bodies
+        bodies += [self._body(jaxpr, order) for jaxpr in jaxprs]
+        keyed = _Keyed(_key(params, order), params)
+        return _Equation(eqn.primitive, keyed, eqn.ctx, operands, tuple(bodies))
 
-    def _body(self, closed: Any) -> tuple[int, int, Program]:
-        settings = self.is_final, self.lifts and not _is_from_jax(closed)
-        known, constants = _JITTED.setdefault(closed, {}), getattr(closed, "consts", ())
-        found = known.get(settings) or _Reader(*settings).read(
-            opened(closed), constants
+    def _body(self, closed: Any, order: int | None) -> tuple[int, Program]:
+        known, settings = _JITTED.setdefault(closed, {}), (order, self.lifts)
+        program, values = known.get(settings) or Reader(*settings).read(
+            opened(closed), getattr(closed, "consts", ())
         )
-        if not found.callbacks:  # One may refer to the jaxpr, and so keep it for ever.
-            known[settings] = found
-        program, values, callbacks = found
-        body = len(self.values), len(self.callbacks), program
+        if not any(map(callable, values)):  # It may refer to the jaxpr, and so keep it.
+            known[settings] = program, values
         self.values += values
-        self.callbacks += callbacks
-        return body
+        return len(self.values) - len(values), program
 
 
-def _key(value: Any, is_final: bool) -> Any:
+def _rule(eqn: Any) -> Any:
+    """The jaxpr of a `custom_jvp`'s rule, from its operands and their tangents."""
+
+    def jvp(arguments: list[Any], tangents: list[Any]) -> Any:
+        x, at = partition_floats(arguments)
+        return jax.jvp(
+            lambda x: control.bind(eqn.primitive, at(x), eqn.params), (x,), (tangents,)
+        )
+
+    types = [x.aval for x in eqn.invars]
+    try:
+        with eqn.ctx.manager:
+            closed = jax.make_jaxpr(jvp)(types, partition_floats(types)[0])
+    except Exception as error:  # A run may never need this derivative.
+        raise OpaqueError from error
+    if not is_concrete(closed.consts):
+        raise OpaqueError
+    return closed
+
+
+def _key(value: Any, order: int | None) -> Any:
     """A key for a setting of an equation, if that is data or one of JAX's own types."""
     if isinstance(value, _PLAIN):
         return type(value), value
     if isinstance(value, float | complex | np.generic | np.ndarray):
-        return (
-            type(value),
-            np.result_type(value),
-            np.shape(value),
-            np.asarray(value).tobytes(),
-        )
-    if isinstance(value, _MESHES) or _is_random_generator(value):
+        array = np.asarray(value)
+        return type(value), array.dtype, array.shape, array.tobytes()
+    if isinstance(value, _MESHES) or hasattr(value, "random_bits"):
         return value
     if isinstance(value, tuple | list):
-        return tuple(_key(x, is_final) for x in value)
+        return tuple(_key(x, order) for x in value)
     if isinstance(value, dict):
-        return tuple((name, _key(x, is_final)) for name, x in value.items())
+        return tuple((name, _key(x, order)) for name, x in value.items())
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        # It is bound as it is, so it may hold no rule of the user's, and no data.
+        # It is bound as it is, so it may hold no data, and no rule that is used.
         constants = getattr(value, "consts", ())
-        program, values, _ = _Reader(False, lifts=False).read(opened(value), constants)
+        program, values = Reader(order, lifts=False).read(opened(value), constants)
         if not values:
             return program, tuple(x.aval for x in opened(value).invars)
-    elif isinstance(value, frozenset) or _is_data_of_jax(value):
-        return value
-    elif _is_operation_of_jax(value):
-        return value, _key(value.params, is_final)
+    elif type(value).__module__.partition(".")[0] in ("jax", "jaxlib"):
+        # Newer versions make primitives of some of `jax.numpy`, such as `searchsorted`.
+        if ".numpy." in type(value).__module__ and hasattr(value, "params"):
+            return value, _key(value.params, order)
+        is_code = callable(value) or hasattr(value, "call_wrapped")
+        if not is_code and type(value).__hash__ is not None:
+            return value
     raise OpaqueError
-
-
-def _has_type_of_jax(value: Any) -> bool:
-    return type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
-
-
-def _is_data_of_jax(value: Any) -> bool:
-    is_code = callable(value) or hasattr(value, "call_wrapped")
-    return _has_type_of_jax(value) and not is_code and type(value).__hash__ is not None
-
-
-def _is_operation_of_jax(value: Any) -> bool:
-    """Newer versions make objects of some of `jax.numpy`, such as `searchsorted`."""
-    is_from_numpy = _has_type_of_jax(value) and ".numpy." in type(value).__module__
-    return is_from_numpy and hasattr(value, "params")
-
-
-def _is_random_generator(value: Any) -> bool:
-    return _has_type_of_jax(value) and hasattr(value, "random_bits")
 
 
 def _can_be_passed(dtype: np.dtype) -> bool:
     """Whether this is a type of number that `jit` does not narrow in an argument."""
     is_number = jnp.issubdtype(dtype, jnp.number)
     return is_number and dtype == jax.dtypes.canonicalize_dtype(dtype)
-
-
-def _is_from_jax(code: Any) -> bool:
-    """Whether a jaxpr or a rule is that of a mathematical function in JAX itself."""
-    return bool(_JAX_FUNCTIONS.fullmatch(opened(code).debug_info.func_filename or ""))
-
-
-def _has_rule_of_jax(params: dict[str, Any]) -> bool:
-    """Whether a `custom_jvp` is JAX's own, and not a user's rule for its function."""
-    function = opened(params["call_jaxpr"])
-    if not _is_from_jax(function):
-        return False
-    if _is_from_jax(params["jvp_jaxpr_fun"]):
-        return True
-    # A rule given by `defjvps`, as that of `relu` is, does not say where it is from.
-    public = getattr(jax.nn, function.debug_info.func_name, None)
-    return isinstance(public, jax.custom_jvp) and not holds(function, "custom_jvp_call")
-
-
-def holds(jaxpr: Jaxpr, primitive: str) -> bool:
-    """Whether the primitive of this name occurs in the jaxpr, at any depth."""
-    return any(eqn.primitive.name == primitive for eqn in jaxpr.eqns) or any(
-        holds(inner, primitive) for inner in subjaxprs(jaxpr)
-    )
-
-
-def _exponents(jaxpr: Any) -> set[int]:
-    """The literals that are simple exponents, by their `id`."""
-    powers = (eqn.invars[1] for eqn in jaxpr.eqns if eqn.primitive.name == "pow")
-    literals = (x for x in powers if isinstance(x, Literal) and not np.ndim(x.val))
-    return {id(x) for x in literals if np.asarray(x.val).item() in SIMPLE_EXPONENTS}

@@ -4,6 +4,7 @@ A ref cannot pass through the rule that gives a search or a minimum its derivati
 """
 
 import functools
+import types
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ def is_ref(x: Any) -> bool:
 
 def with_values(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:
     """Evaluates a jaxpr whose refs have been replaced by the arrays that they hold."""
-    return control.evaluate(jaxpr, [*constants, *inputs], _on_values)
+    closed = types.SimpleNamespace(jaxpr=jaxpr, consts=constants)
+    return control.evaluate(_on_values, closed, *inputs)
 
 
 def _on_values(eqn: Any, arguments: list[Any]) -> list[Any]:
@@ -32,17 +34,12 @@ def _on_values(eqn: Any, arguments: list[Any]) -> list[Any]:
     if name == "get":
         indexers = jax.tree.unflatten(eqn.params["tree"], arguments[1:])
         return [functools.reduce(_indexed, indexers, arguments[0])]
-    if (parts := control.parts(eqn)) is None:
+    if (results := control.descend(_on_values, eqn, arguments)) is None:
         raise TypeError(
             f"The objective may only read a ref, but passes one to `{name}`. Read it "
             "first, with `ref[...]`, and return new values as auxiliary data."
         )
-    settings, jaxprs = parts
-    bodies: list[control.Body] = [
-        functools.partial(with_values, control.opened(jaxpr), jaxpr.consts)
-        for jaxpr in jaxprs
-    ]
-    return control.rebuild(name, bodies, arguments, settings)
+    return results
 
 
 def _indexed(x: Array, indexer: Any) -> Array:

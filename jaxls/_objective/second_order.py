@@ -4,15 +4,15 @@ Forward mode fails if the gradient calls a `custom_vjp` itself, as that of `odei
 does. Reverse mode fails if it holds a `while_loop`. That of diffrax does both.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 from jaxls._objective import control
+from jaxls._objective.control import holds
 from jaxls._objective.passes import is_about_a_loop
-from jaxls._objective.program import holds
 
 T = TypeVar("T")
 
@@ -38,23 +38,14 @@ def has_reverse_mode(gradient: Callable[[T], T], x: T) -> bool:
 def without_rules(fun: Callable[[Any], T], x: Any) -> T:
     """`fun(x)`, with each `custom_vjp` in it replaced by its plain function."""
     closed, shapes = jax.make_jaxpr(lambda x: fun(x), return_shape=True)(x)
-    outputs = _evaluate(closed, *jax.tree.leaves(x))
+    outputs = control.evaluate(_equation, closed, *jax.tree.leaves(x))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _evaluate(closed: Any, *inputs: Any) -> list[Any]:
-    jaxpr, constants = control.opened(closed), getattr(closed, "consts", ())
-    return control.evaluate(jaxpr, [*constants, *inputs], _equation)
-
-
 def _equation(eqn: Any, arguments: list[Any]) -> list[Any]:
-    name = eqn.primitive.name
-    if name == RULE:
-        return _evaluate(eqn.params["call_jaxpr"], *arguments)
-    if name in ("checkpoint", "remat2"):  # It saves nothing in forward mode.
-        return _evaluate(eqn.params["jaxpr"], *arguments)
-    settings, jaxprs = control.parts(eqn) or ({}, ())
-    if not any(holds(control.opened(jaxpr), RULE) for jaxpr in jaxprs):
-        return control.bind(eqn.primitive, arguments, eqn.params)
-    bodies: list[control.Body] = [functools.partial(_evaluate, j) for j in jaxprs]
-    return control.rebuild(name, bodies, arguments, settings)
+    if eqn.primitive.name in (RULE, "remat2"):  # Forward mode needs no checkpoint.
+        body = eqn.params.get("call_jaxpr") or eqn.params["jaxpr"]
+        return control.evaluate(_equation, body, *arguments)
+    has_rule = any(holds(inner, RULE) for inner in jaxprs_in_params(eqn.params))
+    results = control.descend(_equation, eqn, arguments) if has_rule else None
+    return results or control.bind(eqn.primitive, arguments, eqn.params)

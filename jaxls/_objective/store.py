@@ -1,28 +1,32 @@
 """Runs a loop on an objective, with compiled code that is found by traced program."""
 
 import collections
+import contextlib
 import dataclasses
-import functools
+import itertools
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxls._core import debugging, sharding, vectors
+from jaxls._core.autodiff import with_rule
 from jaxls._core.vectors import PyTree, Vector
-from jaxls._objective import effort
+from jaxls._objective import control, effort
+from jaxls._objective.control import OpaqueError
 from jaxls._objective.objective import Evaluation, Objective
-from jaxls._objective.program import OpaqueError, Program, describe
-from jaxls._objective.tracing import JaxprCode, Traced, close_over, is_concrete
+from jaxls._objective.program import Reader
+from jaxls._objective.tracing import Traced, close_over, is_concrete
 
 T = TypeVar("T")
-Options: TypeAlias = dict[str, Any] | None
 
-CAPACITY = 64  # The least recently used program makes room for a new one.
+_TRACED = jax.Array | np.ndarray | np.generic | float | complex
+CAPACITY = 64  # The least recently used executable makes room for a new one.
 
 
 def call(
@@ -48,24 +52,59 @@ def call(
             return run(objective, **arguments)
 
     leaves, structure = jax.tree.flatten(arguments)
-    arrays = [leaf if _is_traced(leaf) else None for leaf in leaves]
-    static = tuple(None if _is_traced(leaf) else leaf for leaf in leaves)
+    arrays = [x if isinstance(x, _TRACED) else None for x in leaves]
+    static = tuple(None if isinstance(x, _TRACED) else x for x in leaves)
     task = _Task(run, structure, static, tuple(map(type, static)))
-    try:
-        functions = _functions(objective, like, uses_hessian, is_concrete(arrays))
-    except OpaqueError:
-        compiled = jax.jit(lambda *inputs: task(*inputs), keep_unused=True)
-        return _finished(compiled(objective, arrays), (objective, arrays))
-    return _stored(task, functions, arrays, lambda: _options(objective, like))
+    order, inputs = _unwrapped((objective, arrays))
+    if order:  # A backward pass reads its data after the call has returned.
+        objective, arrays = jax.tree.map(_copied, (objective, arrays))
+    with contextlib.suppress(OpaqueError):
+        keys, values, jaxprs = _functions(objective, like, uses_hessian, order, arrays)
+        # Under a transformation such as `vmap`, the size of the work is not known.
+        is_plain = is_concrete((values, arrays))
+
+        def new_entry() -> _Entry:
+            is_small = is_plain and effort.is_small(jaxprs, like, inputs, uses_hessian)
+            return _Entry(task, keys, effort.QUICK if is_small else None)
+
+        # One entry is one executable, so its key has the types that `jit` looks at.
+        types = map(_type, itertools.chain(inputs, *values))
+        key = (task, order, is_plain, *keys, *types)
+        return _stored(key, new_entry, values, arrays)
+    compiled = jax.jit(lambda *inputs: task(*inputs), keep_unused=True)
+    return _finished(compiled(objective, arrays))
 
 
-def _options(objective: Objective, like: PyTree) -> Options:
-    fun: Any = objective.fun
-    return effort.compiler_options(fun.func.code.jaxpr, vectors.size(like))
+def _unwrapped(tree: Any) -> tuple[int, list[Any]]:
+    """How often the leaves are being differentiated, and the arrays behind them."""
+    found = [(0, jax.tree.leaves(tree))]
+
+    def look(leaves: list[Any], order: int) -> tuple[()]:
+        found.append((order, leaves))
+        lanes = jax.custom_batching.custom_vmap(lambda _: ())
+        lanes.def_vmap(lambda size, batched, leaves: (look(leaves, order), ()))
+        if is_concrete(leaves):
+            return ()
+        return with_rule(lanes, lambda at, x, _: (look(at(x), order + 1), ()), leaves)
+
+    if not is_concrete(tree):
+        look(found[0][1], 0)
+    return found[-1]
 
 
-def _is_traced(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | complex)
+def _finished(result: T) -> T:
+    """Waits for the run, which may read NumPy memory that the caller will overwrite."""
+    jax.block_until_ready(_unwrapped(result)[1])
+    return result
+
+
+def _copied(x: Any) -> Any:
+    return x if isinstance(x, jax.Array) or not np.ndim(x) else jnp.array(x)
+
+
+def _type(x: Any) -> Any:
+    is_placed = isinstance(x, jax.Array) and is_concrete(x) and x.committed
+    return None if callable(x) else (jax.typeof(x), is_placed and x.sharding)
 
 
 class _Task(NamedTuple):
@@ -84,14 +123,6 @@ class _Task(NamedTuple):
             return self.run(objective, **jax.tree.unflatten(self.structure, leaves))
 
 
-class _Function(NamedTuple):
-    """A traced function: its part of the key, and what each call passes to it."""
-
-    key: tuple[Program, Any, str]
-    values: list[Any]
-    callbacks: list[Any]
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Differentiated(Objective):
@@ -104,9 +135,7 @@ class _Differentiated(Objective):
     def evaluate(self, params: PyTree) -> Evaluation:
         return self.value_and_grad(params)
 
-    def forward_pass(
-        self, params: PyTree
-    ) -> tuple[Array, PyTree, Callable[[], PyTree]]:
+    def forward_pass(self, params: PyTree) -> tuple[Array, PyTree, Any]:
         value, grad, aux = self.evaluate(params)
         return value, aux, lambda: grad
 
@@ -115,25 +144,39 @@ class _Differentiated(Objective):
 
 
 def _functions(
-    objective: Objective, like: PyTree, uses_hessian: bool, is_plain_call: bool
-) -> list[_Function]:
-    """The objective alone if JAX knows its derivatives; or else all that a run uses."""
-    assert isinstance(objective.fun, Partial)
-    traced, constants = objective.fun.func, objective.fun.args[0]
-    try:
-        return [_described(traced, constants, is_final=False)]
-    except OpaqueError:
-        if not (is_plain_call and is_concrete(constants)):
-            raise
-    parts = [(traced, constants), close_over(objective.evaluate, like)]
+    objective: Any, like: PyTree, uses_hessian: bool, order: int, arrays: list[Any]
+) -> tuple[Any, ...]:
+    """The objective with its rules if they can be copied; or all that a run uses."""
+    parts = [(objective.fun.func, objective.fun.args[0])]
+    with contextlib.suppress(OpaqueError):
+        return _described(parts, 1 + uses_hessian + order)
+    if order:
+        raise OpaqueError
+    parts.append(close_over(objective.evaluate, like))
     if uses_hessian:
         parts += _hessian_parts(objective, like)
-    return [_described(*part, is_final=True) for part in parts]
+    keys, values, jaxprs = _described(parts, None)
+    # These have lost their rules, so no transformation may need one.
+    if not is_concrete((values, arrays)) and (
+        _unwrapped([x for _, x in parts])[0]
+        or any(control.holds(jaxpr, "custom_vmap_call") for jaxpr in jaxprs)
+    ):
+        raise OpaqueError
+    return keys, values, jaxprs
 
 
-def _hessian_parts(
-    objective: Objective, like: PyTree
-) -> list[tuple[Traced, list[Any]]]:
+def _described(parts: list[Any], order: int | None) -> tuple[Any, ...]:
+    """For each function: its key, what each call passes to it, and its jaxpr."""
+    found = []
+    for traced, constants in parts:
+        program, values = Reader(order).read(traced.code.jaxpr, constants)
+        found.append(
+            ((program, traced.structure, traced.mode), values, traced.code.jaxpr)
+        )
+    return tuple(zip(*found, strict=True))
+
+
+def _hessian_parts(objective: Objective, like: PyTree) -> list[Any]:
     """The pass that all Hessian products share, and one product."""
     seen = {}
 
@@ -145,100 +188,61 @@ def _hessian_parts(
     def product(residuals: list[Any], v: Vector) -> Vector:
         return jax.tree.unflatten(seen["structure"], residuals)(v)
 
-    first = close_over(linearize, like)
-    return [
-        first,
-        close_over(product, seen["types"], jax.eval_shape(vectors.from_params, like)),
-    ]
-
-
-def _described(traced: Any, constants: list[Any], is_final: bool) -> _Function:
-    assert isinstance(traced.code, JaxprCode)
-    program, values, callbacks = describe(
-        traced.code.jaxpr, constants, is_final=is_final
+    first, vector = (
+        close_over(linearize, like),
+        jax.eval_shape(vectors.from_params, like),
     )
-    return _Function((program, traced.structure, traced.mode), values, callbacks)
+    return [first, close_over(product, seen["types"], vector)]
 
 
 class _Entry:
     """The compiled code of one task. It has the user's callbacks only during a call."""
 
-    def __init__(self, task: _Task, keys: list[tuple[Program, Any, str]]) -> None:
+    def __init__(self, task: _Task, keys: list[Any], options: Any) -> None:
         self.in_use = threading.Lock()
-        self.callbacks: list[list[Any]] = []
-        callbacks = self.callbacks
+        self.values: list[list[Any]] = []
+        lent = self.values
 
         def stand_in(part: int, index: int) -> Callable[..., Any]:
-            return lambda *args, **kwargs: callbacks[part][index](*args, **kwargs)
+            return Partial(lambda *args, **kwargs: lent[part][index](*args, **kwargs))
 
         def jaxls(values: list[list[Any]], arrays: list[Any]) -> Any:
             parts: list[Any] = []
             for part, (program, structure, mode) in enumerate(keys):
-                code = functools.partial(program.run, functools.partial(stand_in, part))
-                parts.append(Partial(Traced(code, structure, mode), values[part]))
-            return task(
-                _Differentiated(*parts) if parts[1:] else Objective(*parts), arrays
-            )
+                own = [
+                    stand_in(part, i) if x is None else x
+                    for i, x in enumerate(values[part])
+                ]
+                parts.append(Partial(Traced(program.run, structure, mode), own))
+            kind = _Differentiated if parts[1:] else Objective
+            return task(kind(*parts), arrays)
 
         # An input that the task does not read may be all that names the devices.
-        self._jit = functools.partial(jax.jit, jaxls, keep_unused=True)
-        self._transformed = self._jit()
-        self._plain: Callable[..., Any] | None = None
-
-    def run(self, inputs: tuple[Any, Any], options: Callable[[], Options]) -> Any:
-        """Under a transformation such as `vmap`, the size of the work is not known."""
-        if not is_concrete(inputs):
-            return self._transformed(*inputs)
-        if self._plain is None:
-            self._plain = self._jit(compiler_options=options())
-        return self._plain(*inputs)
+        self.run = jax.jit(jaxls, keep_unused=True, compiler_options=options)
 
 
 _ENTRIES: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
-def _entry(task: _Task, keys: list[Any]) -> _Entry:
+def _stored(key: Any, new_entry: Callable[[], _Entry], values: Any, arrays: Any) -> Any:
     try:
-        hash(key := (task, *keys))
+        with _LOCK:
+            entry = _ENTRIES[key] = _ENTRIES.pop(key, None) or new_entry()
+            if len(_ENTRIES) > CAPACITY:
+                _ENTRIES.popitem(last=False)
     except TypeError:  # A search of the user's own need not be hashable.
-        return _Entry(task, keys)
-    with _LOCK:
-        entry = _ENTRIES[key] = _ENTRIES.get(key) or _Entry(task, keys)
-        _ENTRIES.move_to_end(key)
-        if len(_ENTRIES) > CAPACITY:
-            _ENTRIES.popitem(last=False)
-    return entry
-
-
-def _stored(
-    task: _Task,
-    functions: list[_Function],
-    arrays: list[Any],
-    options: Callable[[], Options],
-) -> Any:
-    keys, values, callbacks = map(list, zip(*functions, strict=True))
-    entry = _entry(task, keys)
-    if not any(callbacks):
-        return _finished(entry.run((values, arrays), options), (values, arrays))
-    if not entry.in_use.acquire(blocking=False):  # By another thread, or a callback.
-        entry = _Entry(task, keys)
-        entry.in_use.acquire()
+        entry = new_entry()
+    if not any(map(callable, itertools.chain(*values))):
+        return _finished(entry.run(values, arrays))
+    while not entry.in_use.acquire(blocking=False):  # By another thread, or a callback.
+        entry = new_entry()
     try:
-        entry.callbacks[:] = callbacks
-        result = jax.block_until_ready(entry.run((values, arrays), options))
+        entry.values[:] = values
+        passed = [[None if callable(x) else x for x in part] for part in values]
+        result = _finished(entry.run(passed, arrays))
         jax.effects_barrier()
         return result
     finally:
-        entry.callbacks.clear()
+        entry.values.clear()
         entry.in_use.release()
-
-
-def _finished(result: T, inputs: Any) -> T:
-    """Waits for a run that reads NumPy's memory, which the caller may overwrite."""
-    reads_numpy = any(
-        not isinstance(x, jax.Array) and np.ndim(x) for x in jax.tree.leaves(inputs)
-    )
-    return (
-        jax.block_until_ready(result) if reads_numpy and is_concrete(result) else result
-    )

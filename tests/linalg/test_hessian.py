@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxls import hessian
+from jaxls._objective.effort import QUICK
 
 CLIP, SHIFT = hessian.clip_eigenvalues, hessian.shift_eigenvalues
 SHIFTED, GILL_MURRAY = hessian.shifted_cholesky, hessian.modified_cholesky
@@ -27,10 +28,7 @@ DIAGONAL = np.diag([10.0, 3, -1, 2, 2])
 
 def quick_jit(fun):
     """Compiling is nearly all the cost of these tests, so do not optimize."""
-    options = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(fun, compiler_options=options)
+    return jax.jit(fun, compiler_options=QUICK)
 
 
 @functools.cache

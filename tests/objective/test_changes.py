@@ -250,6 +250,12 @@ SAME_CODE = {
     "random": noise,
     "interp": lambda c: lambda x: jnp.interp(x, np.array([0, c]), np.array([0.0, 1])),
     "sharding": constrained,
+    "checkpoint": lambda c: jax.checkpoint(lambda x: c * x),
+    "checkpoint with a policy": lambda c: jax.checkpoint(
+        lambda x: c * x, policy=jax.checkpoint_policies.dots_saveable
+    ),
+    "cg": lambda c: lambda x: jax.scipy.sparse.linalg.cg(lambda v: c * v, x)[0],
+    "piecewise": lambda c: lambda x: jnp.piecewise(x, [x > 0], [lambda x: c * x, c]),
 }
 OTHER_CODE = {
     "integer power": lambda c: lambda x: (1 + x) ** int(c),
@@ -258,7 +264,6 @@ OTHER_CODE = {
     "length of a scan": lambda c: (
         lambda x: jax.lax.fori_loop(0, int(c), lambda _, y: 2 * y, x)
     ),
-    "checkpoint": lambda c: jax.checkpoint(lambda x: c * x),
 }
 
 
