@@ -10,8 +10,8 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxls._core import vectors
 
-MAX_PARAMETERS = 10
-MAX_WORK = 3_000  # The numbers that the derivatives of one step read and write.
+MAX_PARAMETERS = 4
+MAX_WORK = 1_000  # The numbers that the derivatives of one step read and write.
 
 QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
@@ -19,7 +19,12 @@ if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
 
 
 def is_small(jaxprs: list[Jaxpr], like: Any, inputs: Any, uses_hessian: bool) -> bool:
-    """Whether to compile a run of these functions with the options `QUICK`."""
+    """Whether to compile a run of these functions with the options `QUICK`.
+
+    On a CPU such a fit runs for about a millisecond and compiles for seconds. Without
+    the optimizer it compiles sooner, and a call takes at most about twice as long.
+    Past these limits, the loop can take five times as long.
+    """
     size = vectors.size(like)
     work = sum(sum(_work(jaxpr)) for jaxpr in jaxprs) * (size if uses_hessian else 1)
     work += sum(np.size(x) for x in inputs)

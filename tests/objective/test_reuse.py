@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import nn
 from jax.numpy import linalg
 from jax.scipy import special
@@ -51,7 +52,6 @@ MASKS = arrays([True, True], [True, False])
 # Each is a function of x and of an argument that is not differentiated, with two values
 # for that. NumPy arrays among these are passed as JAX arrays.
 SWEEP = {
-    "expn": (lambda x, n: special.expn(n, x[0]), arrays(2, 3)),
     "polygamma": (lambda x, n: special.polygamma(n, x), arrays(1, 2)),
     "zeta": (lambda x, s: special.zeta(s, x), arrays(2.0, 3.0)),
     "gammainc": (lambda x, a: special.gammainc(a, x), arrays(2.0, 3.0)),
@@ -114,6 +114,14 @@ def test_the_rules_of_jax_see_each_argument(name):
         assert not np.allclose(*right, rtol=1e-7, atol=0)
         for value, answer in zip(values, right, strict=True):
             assert_allclose(found(value), answer, 1e-9, 1e-12, equal_nan=False)
+
+
+def test_a_rule_of_jax_that_closes_over_an_order():
+    # JAX itself cannot compile the second derivative of this one.
+    for order in (2, 3):
+        n = jnp.array(order)
+        found = stored(gradient, lambda x, n=n: special.expn(n, x), 0.5)
+        assert_allclose(found, -scipy.special.expn(order - 1, 0.5), rtol=1e-9)
 
 
 def test_a_package_whose_name_starts_with_jax():
