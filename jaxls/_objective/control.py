@@ -57,7 +57,7 @@ def parts(
     return None
 
 
-def rebuild(name: str, bodies: Sequence[Body], x: list[Any], settings: Any) -> Any:
+def rebuild(name: str, bodies: list[Any], x: list[Any], settings: Any) -> Any:
     """The results of an equation whose jaxprs are now these functions."""
     return _BUILDERS.get(name, _call)(bodies, x, **settings)
 
@@ -121,7 +121,7 @@ def _call(bodies: list[Body], x: list[Any], is_fenced: bool = False, **how: Any)
     return bodies[0](*(jax.lax.optimization_barrier(x) if is_fenced else x))
 
 
-def _rule(primals: Any, tangents: Any) -> tuple[list[Any], ...]:
+def _rule(primals: Any, tangents: Any) -> Any:
     bodies, x = primals
     if len(bodies) == 1:  # The rule was not copied to this order.
         raise OpaqueError
@@ -140,10 +140,10 @@ def _solve(bodies: list[Body], x: list[Any], sizes: Any, symmetric: bool) -> Any
     def solver(body: Body, constants: list[Any]) -> Any:
         return lambda _, b: tuple(_split(body(*constants, *b), len(b)))
 
-    solves = map(solver, bodies[:-1], (for_solve, for_transpose))
+    solve, *transpose = map(solver, bodies[:-1], (for_solve, for_transpose))
     try:
         x, aux = jax.lax.custom_linear_solve(
-            product, b, *solves, symmetric=symmetric, has_aux=True
+            product, b, solve, next(iter(transpose), None), symmetric, has_aux=True
         )
     except Exception as error:  # JAX may be unable to transpose the product.
         raise OpaqueError from error

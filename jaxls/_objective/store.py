@@ -228,7 +228,8 @@ _LOCK = threading.Lock()
 def _stored(key: Any, new_entry: Callable[[], _Entry], values: Any, arrays: Any) -> Any:
     try:
         with _LOCK:
-            entry = _ENTRIES[key] = _ENTRIES.pop(key, None) or new_entry()
+            entry = _ENTRIES[key] = _ENTRIES.get(key) or new_entry()
+            _ENTRIES.move_to_end(key)
             if len(_ENTRIES) > CAPACITY:
                 _ENTRIES.popitem(last=False)
     except TypeError:  # A search of the user's own need not be hashable.

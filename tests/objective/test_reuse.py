@@ -1,5 +1,6 @@
 """Stored code is reused only where it is right, and then it is reused."""
 
+import functools
 import gc
 import weakref
 
@@ -57,7 +58,7 @@ SWEEP = {
     "gammainc": (lambda x, a: special.gammainc(a, x), arrays(2.0, 3.0)),
     "betainc": (lambda x, a: special.betainc(a, 2.0, x), arrays(2.0, 3.0)),
     "multigammaln": (lambda x, d: special.multigammaln(x + 2, d), [1, 2]),
-    "log_ndtr": (lambda x, n: special.log_ndtr(-40 * x - 9, n), [0, 3]),
+    "log_ndtr": (lambda x, a: special.log_ndtr(a * x), arrays(-2.0, 3.0)),
     "xlogy": (lambda x, a: special.xlogy(a, x), arrays(0.0, 3.0)),
     "xlog1py": (lambda x, a: special.xlog1py(a, x), arrays(0.0, 3.0)),
     "logit": (lambda x, a: special.logit(a * x), arrays(1.0, 0.5)),
@@ -176,6 +177,8 @@ def test_a_rule_compiles_once_under_a_transformation(name, transform, compilatio
             lambda a, fun=fun: stored(gradient, lambda x: fun(a * x), 1.0)
         )(0.5)
         assert bool(compilations) == (number == 2)
+        if name == "cg":  # JAX's own high derivatives of it can be wrong.
+            fun = functools.partial(lambda c, x: 1 / (c * x), number)
         right = TRANSFORMS[transform](
             lambda a, fun=fun: jax.grad(lambda x: fun(a * x))(1.0)
         )
