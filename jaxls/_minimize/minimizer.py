@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, debugging, vectors
+from jaxls._core import checks, debugging, nodes, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._methods.bounds import as_box
@@ -97,11 +97,12 @@ class Minimizer:
         """The run so far, as `minimize` would report it."""
         self._check_kind(state)
         params = checks.as_params(state.params, "state.params")
-        method = with_fallback(
-            self._arguments.method, jax.eval_shape(vectors.from_params, params)
+        x = jax.eval_shape(vectors.from_params, jax.tree.leaves(params))
+        method = with_fallback(self._arguments.method, x)
+        state, box = nodes.hidden(
+            (state, as_box(self._arguments.bounds, params)), params
         )
-        box = as_box(self._arguments.bounds, params)
-        return summary.padded(_summarize(state, method, box))
+        return summary.padded(nodes.restored(_summarize(state, method, box)))
 
     def _go_on(
         self, state: MinimizerState, args: Any, *, afresh: bool, num_steps: int

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxls._core import debugging, sharding, vectors
+from jaxls._core import debugging, nodes, sharding, vectors
 from jaxls._core.autodiff import with_rule
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._objective import control, effort
@@ -42,6 +42,17 @@ def call(
 
     Arrays and floats in the arguments are traced. All other leaves are static.
     """
+    arguments, like = nodes.hidden((arguments, like), like)
+    return nodes.restored(_call(run, objective, like, uses_hessian, arguments))
+
+
+def _call(
+    run: Callable[..., T],
+    objective: Objective,
+    like: PyTree,
+    uses_hessian: bool,
+    arguments: dict[str, Any],
+) -> T:
     if debugging.jit_is_disabled():
         # The loops compute NaN in branches that they discard. And outside `jit`, JAX
         # takes a status code for a 64-bit integer.

@@ -11,7 +11,7 @@ from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr_consts
 from jax.tree_util import Partial
 
-from jaxls._core import checks, debugging, sharding
+from jaxls._core import checks, debugging, nodes, sharding
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.vectors import PyTree
 from jaxls._objective import arguments, refs
@@ -46,9 +46,11 @@ class Function:
 
     def __call__(self, params: PyTree) -> tuple[Array, PyTree]:
         """The checked value, in at least float32, and the auxiliary data."""
+        params = nodes.restored(params)
         output = arguments.call(self.fun, params, self.args, self.kwargs)
         value, aux = checks.split_output(output, self.has_aux, self.name)
-        return value.astype(scalar_dtype(value)), aux if self.keeps_aux else None
+        aux = nodes.hidden(aux, params) if self.keeps_aux else None
+        return value.astype(scalar_dtype(value)), aux
 
 
 @dataclasses.dataclass(frozen=True)
