@@ -19,18 +19,22 @@ from jaxls._methods.fallback import FallbackMemory
 from jaxls._methods.inexact import Preconditioner
 from jaxls._methods.lbfgs import Memory
 from jaxls._methods.models import DenseMemory, LimitedMemory
-from jaxls._methods.state import MethodState
+from jaxls._methods.step import MethodState
 from jaxls._methods.trust_region import RegionMemory
 from jaxls._minimize import minimize, result
-from jaxls._minimize.convergence import Convergence, Measures
 from jaxls._minimize.result import (
     DetailedResult,
     History,
     MinimizeResult,
     MinimizeStatus,
 )
-from jaxls._minimize.state import Internals, MinimizerState
-from jaxls._minimize.termination import Termination
+from jaxls._minimize.state import (
+    Convergence,
+    Internals,
+    Measures,
+    MinimizerState,
+    Termination,
+)
 from jaxls._optax import lbfgs, state, transform
 from jaxls._optax.state import LBFGSState, LineSearchInfo, ScaleByLineSearchState
 from jaxls._searches import initial_step

@@ -64,25 +64,21 @@ def per_lane(tree: T, like: Array) -> T:
     return jax.tree.map(lambda leaf: jnp.where(like == 0, leaf, leaf), tree)
 
 
-def where_any(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` in the lanes whose flag is set. If there is none, it is not run.
+def when_any(flag: Array, fun: Callable[[Array, T], T], carry: T) -> T:
+    """`fun(flag, carry)`, which is run only if some lane's flag is set.
 
-    Leaves that it hands back unchanged stay out of the branch, which would copy them.
+    It must itself leave the other lanes alone. JAX keeps the leaves that it hands back
+    unchanged out of the branch, which would copy them.
     """
-    old, structure = jax.tree.flatten(otherwise)
-    changed: list[int] = []
+    axes = varying_axes(flag)
+    return jax.lax.cond(
+        any_lane(flag),
+        lambda carry: fun(_given_any(flag), carry),
+        lambda carry: carry,
+        vary(carry, axes),
+    )
 
-    def branch() -> list[Any]:
-        new = jax.tree.leaves(compute())
-        changed[:] = [i for i, leaf in enumerate(new) if leaf is not old[i]]
-        is_set = _given_any(flag)
-        return [select(is_set, new[i], old[i]) for i in changed]
 
-    def skip() -> list[Any]:
-        return vary([old[i] for i in changed], varying_axes(flag))
-
-    # JAX traces the branch for index 0 first.
-    index = (~any_lane(flag)).astype(jnp.int32)
-    outputs = jax.lax.switch(index, [branch, skip])
-    results = dict(zip(changed, outputs, strict=True))
-    return jax.tree.unflatten(structure, [results.get(i, x) for i, x in enumerate(old)])
+def where_any(flag: Array, fun: Callable[[T], T], carry: T) -> T:
+    """`fun(carry)` in the lanes whose flag is set. If there is none, it is not run."""
+    return when_any(flag, lambda is_set, old: select(is_set, fun(old), old), carry)

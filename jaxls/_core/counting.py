@@ -18,15 +18,6 @@ def add(count: Array, more: Array | int) -> Array:
     return jnp.minimum(count, LIMIT - more) + more
 
 
-def spend(count: Array, start: Array, more: Array) -> tuple[Array, Array]:
-    """The count after `add`, and the start of a budget that is spent by count − start.
-
-    What the count cannot take comes off the start, so the budget still runs out.
-    """
-    new = add(count, more)
-    return new, jnp.maximum(start - (more.astype(jnp.int32) - (new - count)), 0)
-
-
 def require_room(name: str, budget: int, row_bytes: int, purpose: str) -> None:
     """Raises if a record with a row for each unit of the budget is far too large."""
     if int(budget) * row_bytes > MAX_RECORD_BYTES:

@@ -118,7 +118,7 @@ def _iterative(
 
     best = attempt(given or diagonal)
     if given is not None:
-        best = batching.where_any(~best[0], lambda: attempt(diagonal), best)
+        best = batching.where_any(~best[0], lambda _: attempt(diagonal), best)
     is_small, x, residual, count = best
 
     # A second solve, down to the rounding of b, finds what the first one missed. Where

@@ -28,10 +28,10 @@ class Iterate(NamedTuple):
     x: Vector
     value: Array
     grad: Vector  # Zero for a parameter that is not free.
-    peak: Vector  # The largest magnitude that each entry of the gradient has had.
     free: Vector | None = None  # Flags for the parameters that may move, if not all.
     hessian: Callable[[], Callable[[Vector], Vector]] | None = None  # Its product.
     gtol: Array | None = None  # The gradient that the run aims for.
+    units: Vector | None = None  # Of the parameters, where measured, and else 0.
 
 
 class Step(NamedTuple):
@@ -114,7 +114,6 @@ class Method(Settings, abc.ABC):
     _name: ClassVar[str]
     _search: ClassVar[Search] = DEFAULT_SEARCH
     _patience: ClassVar[int] = 50  # The steps in a row that may bring no progress.
-    _is_quasi_newton: ClassVar[bool] = False
     _refuses: ClassVar[tuple[str, ...]] = ()  # Arguments of `minimize`.
 
     @property
@@ -162,6 +161,14 @@ class Method(Settings, abc.ABC):
     def _num_products(self, memory: Any) -> Array | None:
         """The Hessian products so far, if it counts them."""
         return None
+
+    def _with_products(self, memory: Any, more: Array) -> Any:
+        """The memory, with so many more Hessian products counted."""
+        return memory
+
+    def _has_fallen_back(self, memory: Any) -> Array | bool:
+        """Whether another method has taken over."""
+        return False
 
     def _preconditioner(self, memory: Any) -> Callable[[Vector], Vector] | None:
         """The product with its estimate of the inverse Hessian, if it has one."""

@@ -53,9 +53,28 @@ class Box(NamedTuple):
 
     def inside(self, params: PyTree) -> PyTree:
         """The parameters, with those on a bound moved a little way off it."""
+        return self._off_bounds(
+            params, lambda x, width: INSIDE * jnp.minimum(width, jnp.maximum(abs(x), 1))
+        )
 
+    def just_inside(self, params: PyTree) -> PyTree:
+        """The same, by so little that derivatives there are the one-sided limits."""
+
+        def shift(x: Array, width: Array) -> Array:
+            types = jnp.finfo(x.dtype)
+            least = min(float(types.tiny) ** 0.25, float(types.eps))
+            wanted = jnp.maximum(
+                float(types.eps) * abs(x), least * jnp.minimum(width, 1)
+            )
+            return jnp.minimum(wanted, width / 2)
+
+        return self._off_bounds(params, shift)
+
+    def _off_bounds(
+        self, params: PyTree, distance: Callable[[Array, Array], Array]
+    ) -> PyTree:
         def moved(x: Array, low: Array, high: Array) -> Array:
-            shift = INSIDE * jnp.minimum(high - low, jnp.maximum(jnp.abs(x), 1))
+            shift = distance(x, high - low)
             return select(x == low, x + shift, select(x == high, x - shift, x))
 
         return self.clip(self._map(moved, params))
@@ -91,6 +110,26 @@ class Box(NamedTuple):
             return ~((x <= low) & (d <= 0) | (x >= high) & (d >= 0) | (low == high))
 
         return jax.tree.map(is_open, params, direction, *self)
+
+    def stops(self, params: PyTree, direction: Vector) -> Array:
+        """Whether a bound stops any parameter that would move this way."""
+        stopped = jax.tree.map(jnp.logical_not, self.can_move(params, direction))
+        return vectors.largest(vectors.masked(direction, stopped)) > 0
+
+    def inwards(self, params: PyTree, distances: Vector) -> Vector:
+        """±1 for a parameter that can go so far in that direction only, and else 0."""
+        x = vectors.from_params(params)
+        up, down = (
+            vectors.from_params(self.clip(vectors.to_params(end, params)))
+            for end in (vectors.add(x, distances), vectors.subtract(x, distances))
+        )
+
+        def side(x: Array, up: Array, down: Array) -> Array:
+            above, below = up - x, x - down
+            is_cramped = (above < below / 2) | (below < above / 2)
+            return select(is_cramped, jnp.sign(above - below), 0)
+
+        return jax.tree.map(side, x, up, down)
 
     def free(self, params: PyTree, grad: Vector) -> Vector:
         """Flags for the parameters that are not held."""

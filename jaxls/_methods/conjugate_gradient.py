@@ -41,8 +41,7 @@ class ConjugateGradient(Method):
     far from orthogonal. Parameters that prove to be in different units are rescaled.
     Its search is `MoreThuente` with c2 = 0.1.
 
-    It holds a few parameter vectors. Up to 10,000 parameters, a run also carries the
-    memory of a quasi-Newton method, which takes over on kinks.
+    It holds a few parameter vectors, and up to 10,000 parameters its fallback's memory.
 
     Nocedal and Wright, "Numerical Optimization", 2006, section 5.2. Hager and Zhang,
     SIAM Journal on Optimization 16(1), 2005.
@@ -50,10 +49,13 @@ class ConjugateGradient(Method):
     Attributes:
         formula: The name of β's formula.
         restart: Powell's test restarts where |g·g_last| > `restart`·|g|².
+        fallback: Whether a quasi-Newton method takes over once the steps show kinks,
+            which this method cannot follow. `diagnostics=True` reports it.
     """
 
     formula: str = "polak-ribiere"
     restart: ArrayLike = 0.2
+    fallback: bool = True
 
     _name = "cg"
     _search = dataclasses.replace(DEFAULT_SEARCH, c2=0.1, max_step=1e30, max_evals=50)

@@ -35,8 +35,6 @@ class DenseMethod(Method):
 class InverseHessianMethod(DenseMethod):
     """A quasi-Newton method whose memory is the inverse Hessian H."""
 
-    _is_quasi_newton = True
-
     @abc.abstractmethod
     def _updated(self, h: Array, step: Step, outcome: Outcome) -> Array:
         """H after a step with s·y > 0."""

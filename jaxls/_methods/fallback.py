@@ -28,15 +28,16 @@ STEEP = 1e-3  # A gradient below this share of its peak may be noise.
 class FallbackMemory(NamedTuple):
     own: Any
     quasi_newton: Any
-    steepness: Array  # max|grad|, as a share of the largest that it has been.
+    steepness: Array  # The largest that max|grad| has been.
     kinks: Array  # The evidence of them.
     has_changed: Array
 
 
 def with_fallback(method: Method, x: Vector) -> Method:
-    """The method, with a fallback if it needs one and the problem is small enough."""
+    """The method, with a fallback if it wants one and the problem is small enough."""
     size = vectors.size(x)
-    if method._is_quasi_newton or not isinstance(size, int) or size > MAX_SIZE:
+    is_small = isinstance(size, int) and size <= MAX_SIZE
+    if not (getattr(method, "fallback", False) and is_small):
         return method
     return WithFallback(
         own=method, quasi_newton=BFGS() if size <= MAX_DENSE else LBFGS()
@@ -82,15 +83,15 @@ class WithFallback(Method):
         zeros = vectors.zeros_like(iterate.x)
         direction, own = batching.where_any(
             ~memory.has_changed,
-            lambda: self.own._direction(memory.own, iterate),
+            lambda old: self.own._direction(old[1], iterate),
             (zeros, memory.own),
         )
         direction, quasi_newton = batching.where_any(
             memory.has_changed,
-            lambda: self.quasi_newton._direction(memory.quasi_newton, iterate),
+            lambda old: self.quasi_newton._direction(old[1], iterate),
             (direction, memory.quasi_newton),
         )
-        steepness = divide(vectors.largest(iterate.grad), vectors.largest(iterate.peak))
+        steepness = jnp.maximum(memory.steepness, vectors.largest(iterate.grad))
         return direction, FallbackMemory(own, quasi_newton, steepness, *memory[3:])
 
     def _at_new_gradient(self, memory: FallbackMemory, grad: Vector) -> FallbackMemory:
@@ -111,7 +112,7 @@ class WithFallback(Method):
             own=self.own._update(memory.own, step, outcome),
             quasi_newton=batching.where_any(
                 memory.has_changed,
-                lambda: self.quasi_newton._update(memory.quasi_newton, step, outcome),
+                lambda old: self.quasi_newton._update(old, step, outcome),
                 memory.quasi_newton,
             ),
             kinks=counting.add(
@@ -129,21 +130,29 @@ class WithFallback(Method):
     def _num_products(self, memory: FallbackMemory) -> Array | None:
         return self.own._num_products(memory.own)
 
+    def _with_products(self, memory: FallbackMemory, more: Array) -> FallbackMemory:
+        return memory._replace(own=self.own._with_products(memory.own, more))
+
+    def _has_fallen_back(self, memory: FallbackMemory) -> Array:
+        return memory.has_changed
+
     def _preconditioner(
         self, memory: FallbackMemory
     ) -> Callable[[Vector], Vector] | None:
         return self.own._preconditioner(memory.own)
 
 
-def _evidence(steepness: Array, step: Step, outcome: Outcome) -> Array:
+def _evidence(steepest: Array, step: Step, outcome: Outcome) -> Array:
     """How strongly a step points to a kink.
 
     On a smooth objective, what a step gains falls with the square of the gradient. At a
     kink it vanishes while the gradient stays.
     """
+    steepness = divide(vectors.largest(step.start_grad), steepest)
     gain = (step.start.value - step.end.value).astype(steepness.dtype)
     short = SHORT * steepness**2 * outcome.gained
     counts = outcome.has_ended & (steepness > STEEP)
+    counts &= step.end.slope >= step.start.slope  # Gains are tiny beside a maximum too.
     is_short = counts & (gain <= short)
     is_clear = counts & (gain <= SHORT * short) | outcome.crossed_kink
     return is_short.astype(jnp.int32) + CLEAR * is_clear.astype(jnp.int32)

@@ -54,7 +54,6 @@ class LBFGS(Method):
     memory_size: int = 10
 
     _name = "lbfgs"
-    _is_quasi_newton = True
 
     def __post_init__(self) -> None:
         settings.require_count("memory_size", self.memory_size)

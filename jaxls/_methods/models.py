@@ -196,6 +196,9 @@ class DenseSR1(Model):
     ) -> tuple[Solution, Array, Array, DenseMemory]:
         units, scales = vectors.ravel(memory.units), scaling.row_scales(memory.matrix)
         matrix = memory.matrix / scales[:, None] / scales[None, :]
+        if iterate.free is not None:
+            free = vectors.ravel(iterate.free)
+            matrix = select(free[:, None] & free[None, :], matrix, 0)
         return *_exact(matrix, scales / units, iterate, radius), memory
 
     def update(self, memory: DenseMemory, step: Step, outcome: Outcome) -> DenseMemory:
@@ -229,7 +232,10 @@ class LimitedSR1(Model):
         grad = vectors.multiply(memory.units, iterate.grad)
         radius = _radius(radius, grad)
         found = trust_region.truncated(
-            lambda v: _times(memory, v), grad, radius, eps(radius) ** 0.25
+            lambda v: vectors.masked(_times(memory, v), iterate.free),
+            grad,
+            radius,
+            eps(radius) ** 0.25,
         )
         found = found._replace(num_products=jnp.zeros((), jnp.int32))
         return *_unscaled(found, memory.units, radius), memory

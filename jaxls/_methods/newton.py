@@ -31,11 +31,14 @@ class Newton(DenseMethod):
             `Factorization`. Give it settings with `functools.partial`. The default
             works on the Hessian scaled to a unit diagonal, so that units do not matter.
         max_size: It refuses more real parameters than this: 10,000.
+        fallback: Whether a quasi-Newton method takes over once the steps show kinks,
+            which this method cannot follow. `diagnostics=True` reports it.
     """
 
     modification: Callable[[Array], Factorization] = dataclasses.field(
         default=shifted_cholesky, metadata={"static": True}
     )
+    fallback: bool = True
 
     _name = "newton"
     _search = MoreThuente()

@@ -20,7 +20,13 @@ class NewtonCG(Method):
     preconditions it. The gradient is linearized once a step, for all of its products.
 
     Nocedal and Wright, "Numerical Optimization", 2006, algorithm 7.1.
+
+    Attributes:
+        fallback: Whether a quasi-Newton method takes over once the steps show kinks,
+            which this method cannot follow. `diagnostics=True` reports it.
     """
+
+    fallback: bool = True
 
     _name = "newton-cg"
     _patience = 10
@@ -45,9 +51,7 @@ class NewtonCG(Method):
         # Negative curvature at once leaves steepest descent, in the scaled parameters.
         step = select(vectors.dot(found.x, b) > 0, found.x, b)
         direction = vectors.scale(size, vectors.multiply(memory.diagonal, step))
-        return direction, memory._replace(
-            num_products=counting.add(memory.num_products, found.num_products)
-        )
+        return direction, self._with_products(memory, found.num_products)
 
     def _update(
         self, memory: Preconditioner, step: Step, outcome: Outcome
@@ -56,3 +60,6 @@ class NewtonCG(Method):
 
     def _num_products(self, memory: Preconditioner) -> Array:
         return memory.num_products
+
+    def _with_products(self, memory: Preconditioner, more: Array) -> Preconditioner:
+        return memory._replace(num_products=counting.add(memory.num_products, more))

@@ -23,55 +23,68 @@ DITHER_STRIDE = 97.3  # Any number that is large and far from round.
 
 
 def steepest_descent(
-    iterate: Iterate, stalls: Array, fall: Array
+    iterate: Iterate, stalls: Array, fall: Array, *, scaled: bool
 ) -> tuple[Vector, Array, Vector]:
     """The direction −metric·grad, the step to try along it, and the diagonal metric.
 
-    `fall` is the decrease that the slope promised for the last step, or 0.
+    If `scaled`, the direction includes that step, which alone may underflow. `fall` is
+    the decrease that the slope promised for the last step, or 0.
     """
-    x, value, grad, peak = iterate[:4]
-    value, x, peak = jax.lax.stop_gradient((value.astype(fall.dtype), x, peak))
-    moduli = jax.tree.map(jnp.abs, jax.lax.stop_gradient(grad))
-    (steepest, top, highest, weightiest), _ = vectors.reductions(
-        [moduli, x, peak, vectors.multiply(x, moduli)]
-    )
-    typical = divide(weightiest, steepest)  # The size of the parameters that matter.
-    guess = select(stalls > 0, stalls % NUM_GUESSES, 1)
+    value, x = jax.lax.stop_gradient((iterate.value.astype(fall.dtype), iterate.x))
+    moduli = jax.tree.map(jnp.abs, jax.lax.stop_gradient(iterate.grad))
+    steepest, top = vectors.largest(moduli), vectors.largest(x)
+    # Dividing by the largest entry of the gradient keeps products in range.
+    shares = jax.tree.map(lambda g: divide(g, steepest), moduli)
+    typical = vectors.largest(vectors.multiply(x, shares))  # Of those that matter.
 
-    def unit(x: Array, g: Array, peak: Array) -> Array:
-        # A magnitude may be small by chance, and so may a gradient, but hardly both.
-        by_both = jnp.minimum(
-            divide(jnp.abs(x), SAME_UNITS * typical), divide(steepest, g)
-        )
-        by_gradient = divide(highest, peak)
-        by_magnitude = select(x == 0, 1, divide(jnp.abs(x), typical))
-        ratio = jnp.maximum(select(guess == BY_GRADIENT, by_gradient, by_both), 1)
-        ratio = select((guess == BY_MAGNITUDE) & (typical > 0), by_magnitude, ratio)
-        return jnp.clip(ratio, 1 / WIDEST, WIDEST)
-
-    units = jax.tree.map(unit, x, moduli, peak)
+    units = _units(x, shares, typical, stalls, iterate.units)
     weights = jax.tree.map(lambda u, g: u * _dither(g, stalls), units, moduli)
-    # Dividing by the largest entry of the gradient keeps the squares in range.
-    scaled = jax.tree.map(lambda w, g: w * divide(g, steepest), weights, grad)
-    steepness = steepest * jnp.sqrt(
-        select(steepest > 0, vectors.dot(scaled, scaled), 1)
-    )
+    down = jax.tree.map(lambda w, g: -w * divide(g, steepest), weights, iterate.grad)
+    norm = jnp.sqrt(select(steepest > 0, vectors.dot(down, down), 1))
+    steepness = steepest * norm
 
     promise = select(stalls > 1, jnp.maximum(fall, TRIAL_SHARE * jnp.abs(value)), fall)
-    length = select(
-        promise > 0,
-        divide(promise, steepness),
-        _first_length(typical, divide(2 * jnp.abs(value), steepness), top),
-    )
-    direction = jax.tree.map(lambda w, g: -w * (w * g), weights, grad)
+    first = _first_length(typical, divide(2 * jnp.abs(value), steepness))
+    length = select(promise > 0, divide(promise, steepness), first)
+    # A trial that rounding leaves at the start shows nothing.
+    shortest = eps(top) ** 0.5 * jnp.minimum(top, typical)
+    length = select((promise > 0) & (stalls < 2), length, jnp.maximum(length, shortest))
+    factor = divide(length, norm) if scaled else steepest
+    direction = jax.tree.map(lambda w, d: w * (factor * d), weights, down)
     return direction, divide(length, steepness), jax.tree.map(jnp.square, units)
 
 
-def _first_length(typical: Array, to_zero: Array, top: Array) -> Array:
+def _units(
+    x: Vector, shares: Vector, typical: Array, stalls: Array, measured: Vector | None
+) -> Vector:
+    """The guess whose turn it is. Units that were measured replace the magnitudes."""
+    guess = stalls % NUM_GUESSES
+
+    def unit(x: Array, share: Array) -> Array:
+        by_gradient = divide(jnp.ones_like(share), share)
+        by_magnitude = select(x == 0, 1, divide(jnp.abs(x), typical))
+        # A magnitude may be small by chance, and so may a gradient, but hardly both.
+        by_both = jnp.minimum(by_magnitude / SAME_UNITS, by_gradient)
+        ratio = jnp.maximum(select(guess == BY_GRADIENT, by_gradient, by_both), 1)
+        is_turn = (guess == BY_MAGNITUDE) & (stalls > 0) & (typical > 0)
+        return select(is_turn, by_magnitude, ratio)
+
+    units = jax.tree.map(unit, x, shares)
+    if measured is not None:
+        common = vectors.largest(vectors.multiply(measured, shares))
+        is_turn = (guess == BY_MAGNITUDE) & (common > 0)
+        units = jax.tree.map(
+            lambda u, m: select(is_turn & (m > 0), divide(m, common), u),
+            units,
+            measured,
+        )
+    return jax.tree.map(lambda u: jnp.clip(u, 1 / WIDEST, WIDEST), units)
+
+
+def _first_length(typical: Array, to_zero: Array) -> Array:
     """1, unless both the parameters and the distance to a value of 0 say otherwise."""
     low, high = jnp.minimum(typical, to_zero), jnp.maximum(typical, to_zero)
-    length = jnp.clip(1, TRIAL_SHARE * low, select(high > 0, high, 1))
-    return jnp.maximum(length, eps(top) ** 0.5 * jnp.minimum(top, typical))
+    return jnp.clip(1, TRIAL_SHARE * low, select(high > 0, high, 1))
 
 
 def _dither(grad: Array, stalls: Array) -> Array:

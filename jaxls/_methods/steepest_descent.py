@@ -21,7 +21,13 @@ class SteepestDescent(Method):
 
     Barzilai and Borwein, "Two-point step size gradient methods", IMA Journal of
     Numerical Analysis 8(1), 1988.
+
+    Attributes:
+        fallback: Whether a quasi-Newton method takes over once the steps show kinks,
+            which this method cannot follow. `diagnostics=True` reports it.
     """
+
+    fallback: bool = True
 
     _name = "steepest"
 

@@ -35,7 +35,8 @@ class TrustRegion(Method):
 
     The radius takes the place of a search. A step that is refused, or not finite, is
     cut back by interpolation, and the radius with it, so the model is not solved again.
-    It takes no `search`, `initial_step` or `bounds`.
+    It takes no `search` or `initial_step`. With bounds, the model is that of the free
+    parameters, and its step is projected.
 
     Nocedal and Wright, "Numerical Optimization", 2006, chapter 4. Nocedal and Yuan,
     "Combining trust region and line search techniques", 1998.
@@ -43,11 +44,14 @@ class TrustRegion(Method):
     Attributes:
         model: The model's matrix: JAX's `"hessian"`, the symmetric rank-one update
             `"sr1"`, which needs only gradients, or zero for `"linear"`.
+        fallback: Whether a quasi-Newton method takes over once the steps show kinks,
+            which this method cannot follow. `diagnostics=True` reports it.
     """
 
     model: str = "hessian"
+    fallback: bool = True
 
-    _refuses = ("search", "initial_step", "bounds")
+    _refuses = ("search", "initial_step")
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -114,3 +118,6 @@ class TrustRegion(Method):
 
     def _num_products(self, memory: RegionMemory) -> Array:
         return memory.num_products
+
+    def _with_products(self, memory: RegionMemory, more: Array) -> RegionMemory:
+        return memory._replace(num_products=counting.add(memory.num_products, more))

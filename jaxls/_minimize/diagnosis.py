@@ -30,14 +30,14 @@ def init(zero: Array) -> Evidence:
     return Evidence(zero, zero, jnp.zeros((), jnp.int32), no, no, no)
 
 
-def update(old: Evidence, start: Point, trial: Point, is_finite: Array) -> Evidence:
-    """The evidence with one more trial.
+def update(old: Evidence, start: Point, trial: Point) -> Evidence:
+    """The evidence with one more trial, whose value is NaN if it is not finite.
 
     A rise proves nothing by itself. It takes rises in proportion to the step, over a
     wide range of steps, while the slope stays that of the start. Noise and jumps do not
     shrink with the step, and hills and kinks change the slope.
     """
-    rise = trial.value - start.value
+    rise, is_finite = trial.value - start.value, ~jnp.isnan(trial.value)
     chord = divide(rise, trial.step)
     is_steady = jnp.abs(trial.slope - start.slope) < -AGREEMENT * start.slope
     counts = is_finite & is_steady & (rise > CLEAR * eps(rise) * jnp.abs(start.value))

@@ -53,6 +53,13 @@ class Minimum(NamedTuple):
             else jax.tree.map(pin, params, self.sides, *self.box)
         )
 
+    def inside(self, params: PyTree) -> PyTree:
+        """The parameters just off their bounds, where a slope may be infinite."""
+        if self.box is None:
+            return params
+        box, fixed = constant((self.box, params))
+        return vectors.add(params, vectors.subtract(box.just_inside(fixed), fixed))
+
     def free(self, vector: Vector) -> Vector:
         """The vector, with zeros for the parameters that are held."""
 
@@ -110,6 +117,8 @@ def _as_minimum(at: Rebuild, x: Leaves, end: MinimizerState) -> MinimizerState:
         for follow, found in ((_params, end.params), (_value, end.value))
     )
     _, grad, aux = objective.evaluate(gate(counts, params))
+    # On a bound, the run may have found the limit of a slope that is NaN.
+    grad = jax.tree.map(lambda g, found: select(jnp.isnan(g), found, g), grad, end.grad)
     value, grad, aux = select(
         counts, (value, grad, aux), (end.value, end.grad, end.aux)
     )
@@ -124,12 +133,12 @@ def _params(minimum: Minimum) -> PyTree:
         params = gate(here.counts, _params(here))
 
         def optimality(x: Leaves) -> tuple[Vector, Vector]:
-            point = vectors.from_params(at(x).pinned(params))
+            point = vectors.from_params(here.inside(at(x).pinned(params)))
             grad = at(x).objective.differentiable_gradient(point, params)
             return point, here.free(grad)
 
         _, (by_bounds, change) = jax.jvp(optimality, (x,), (dx,))
-        tangent = vectors.subtract(by_bounds, _solve(here, params, change))
+        tangent = vectors.subtract(by_bounds, _solve(here, here.inside(params), change))
         return params, vectors.to_params(tangent, params)
 
     return with_rule(lambda minimum: minimum.params, rule, minimum)

@@ -1,338 +1,286 @@
-"""The loop of every run: choose a direction, evaluate, search, update, terminate.
+"""The loop of every run.
 
-Each turn makes one evaluation, and then either goes on with the search or ends it. So
-under `vmap` no lane waits for another's search.
+Each turn makes one evaluation, so the objective is compiled once, and under `vmap` no
+lane waits for another's search. Each stage stands behind a branch, and runs only if
+some lane is in its phase.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, counting, vectors
-from jaxls._core.codes import ExplainedCode, first_that_holds
-from jaxls._core.fusion import together
-from jaxls._core.scalars import select
-from jaxls._core.vectors import PyTree, Vector
-from jaxls._methods import box, restart
-from jaxls._methods import state as method_state
-from jaxls._methods.base import Step
-from jaxls._minimize import convergence, line, termination
+from jaxls._core.scalars import divide, select
+from jaxls._methods import step as steps
+from jaxls._methods.base import Iterate, Step
+from jaxls._minimize import diagnosis, monitor, success, trouble
 from jaxls._minimize import state as states
-from jaxls._minimize.convergence import Measures
-from jaxls._minimize.line import Line
 from jaxls._minimize.problem import Options, Problem, Request
 from jaxls._minimize.result import History, MinimizeStatus
-from jaxls._minimize.state import MinimizerState, internals, with_internals
-from jaxls._objective.objective import Evaluation
-from jaxls._searches.initial_step import LastSearch
+from jaxls._minimize.run import (
+    BEGIN,
+    CHECK,
+    DONE,
+    FINISH,
+    FIRST_TRIAL,
+    SEARCH,
+    START,
+    TROUBLE,
+    Evaluated,
+    Line,
+    Run,
+    evaluate,
+)
+from jaxls._minimize.state import MinimizerState
+from jaxls._searches import first_trial
+from jaxls._searches import initial_step as rules
 from jaxls._searches.point import Point
 from jaxls._searches.status import Status
-
-# What a lane does next. If its start is not finite, it tries again off the bounds.
-DONE, START, START_INSIDE, CHOOSE, SEARCH = range(5)
-
-
-class Run(NamedTuple):
-    state: MinimizerState
-    line: Line
-    phase: Array
-
-
-class Trial(NamedTuple):
-    """One evaluation."""
-
-    params: PyTree
-    evaluation: Evaluation
-    grad: Vector  # Projected.
-    point: Point  # Its value is NaN if the gradient is not finite.
-    measures: Measures
-    is_bent: Array | bool  # Whether a bound has stopped a parameter on the way.
-
-
-class Verdict(NamedTuple):
-    """What a trial means for the run."""
-
-    status: Array  # How the search has ended with it, or `RUNNING`.
-    moves: Array  # Whether it is a step.
-    starts: Array  # Whether it is the start.
+from jaxls._searches.tolerant import tolerant
 
 
 def run(
     problem: Problem, options: Options, state: MinimizerState, request: Request | None
 ) -> MinimizerState:
     """Goes on until every lane has ended or pauses. No request means a new run."""
-    phase, last_step = state.status + START, None
-    if request is not None:
-        phase = select(
-            request.afresh,
-            START,
-            select(state.status == MinimizeStatus.RUNNING, CHOOSE, 0 * phase),
-        )
-        counts = state.num_steps, state.num_evals
-        counts = select(request.afresh, counts, internals(state).budget_start)
-        state = with_internals(state, budget_start=counts)
-        last_step = _steps_taken(state) + request.num_steps
-    is_valid = None
+    is_valid, patience = None, problem.method._patience
     if problem.box is not None:
-        is_valid, bounds = problem.box.is_valid(), problem.box.or_open()
-        problem = problem._replace(box=bounds)
-        state = state._replace(
-            params=select(phase == START, bounds.clip(state.params), state.params)
+        is_valid = problem.box.is_valid()
+        problem = problem._replace(box=problem.box.or_open())
+    first = _with_blanks(problem, options, states.unpacked(state, request, patience))
+    pause = None if request is None else first.steps + request.num_steps
+
+    def turn(old: Run) -> Run:
+        run = batching.where_any(
+            old.phase == BEGIN, lambda run: _begin(problem, run), old
         )
-
-    def turn(run: Run) -> Run:
-        first_phase = run.phase
-        run = _choose_direction(problem, run)
-        trial = _evaluate(problem, options, run)
-        run, verdict = _search(problem, options, run, trial)
-        if request is not None:
-            run = run._replace(state=_resume(problem, run.state, trial, verdict))
-        run = _update(problem, options, run, trial, verdict)
-        run = _terminate(problem, options, run, trial, verdict, last_step, is_valid)
-        if options.report is not None:
-            figures = (
-                run.state.num_steps,
-                run.state.value,
-                internals(run.state).convergence.measures.norm,
-            )
-            options.report(first_phase == START, run.phase != DONE, *figures)
-        return run
-
-    first = Run(state, line.blank(problem, state), phase)
-    return batching.while_any(lambda run: run.phase != DONE, turn, first).state
-
-
-def _choose_direction(problem: Problem, run: Run) -> Run:
-    """Starts a search in each lane that has none."""
-    chooses = run.phase == CHOOSE
-    state, new = batching.where_any(
-        chooses, lambda: line.begin(problem, run.state), run[:2]
-    )
-    return Run(state, new, select(chooses, SEARCH, run.phase))
-
-
-def _evaluate(problem: Problem, options: Options, run: Run) -> Trial:
-    """The objective at the search's next trial, or at the start."""
-    state, direction, bounds = run.state, run.line.direction, problem.box
-    step, best_step = run.line.search.step_size, run.line.best[0]
-    if options.max_evals is not None:  # The last one goes back to the best trial.
-        is_last = _evals_left(options, state) == 1
-        step = select(is_last & (best_step > 0), best_step, step)
-    step = select(run.phase == SEARCH, step, 0)
-    params = vectors.add(state.params, vectors.displacement(step, direction))
-    tangent = vectors.from_params(direction)
-    is_bent: Array | bool = False
-    if bounds is not None:
-        params = select(
-            run.phase == START_INSIDE, bounds.inside(params), bounds.clip(params)
+        run, trial, point = _try(problem, options, run)
+        run = batching.where_any(
+            (run.phase == FIRST_TRIAL) | (run.phase == SEARCH),
+            lambda run: _search(problem, options, run, trial, point),
+            run,
         )
-        straight = tangent
-        tangent = vectors.masked(tangent, bounds.can_move(params, tangent))
-        is_bent = vectors.largest(vectors.subtract(straight, tangent)) > 0
+        finish = functools.partial(_finish, problem, options, trial, point)
+        run = batching.when_any(run.phase == FINISH, finish, run)
+        run = batching.where_any(
+            (run.phase == START) | (run.phase == CHECK) | (run.phase == TROUBLE),
+            lambda run: trouble.attend(problem, options, old, run, trial, is_valid),
+            run,
+        )
+        return _recorded(options, old, _within_budgets(options, run, pause))
 
-    evaluation = problem.objective.evaluate(params)
-    grad, _ = line.free_gradient(problem, params, evaluation.grad)
-    slope = vectors.dot(grad, tangent).astype(step.dtype)
-    measures = convergence.measure(
-        vectors.from_params(params), grad, internals(state).peak, like=step
+    last = batching.while_any(lambda run: run.phase != DONE, turn, first)
+    return states.packed(last, problem.method._name, patience)
+
+
+def _begin(problem: Problem, run: Run) -> Run:
+    """Lets the method choose a direction, and sets the first trial along it."""
+    (params, value, *_), rule = run.here, problem.initial_step
+    grad, free = run.here.projected(problem.box)
+    hessian = functools.partial(problem.objective.hessian, params)
+    units = None if run.check is None else run.units
+    iterate = Iterate(run.here.x, value, grad, free, hessian, problem.gtol, units)
+    vector, method = steps.begin(
+        problem.method, run.method, iterate, problem.box, params, scaled=rule is None
     )
-    value = select(
-        jnp.isfinite(evaluation.value) & jnp.isfinite(slope), evaluation.value, jnp.nan
+    direction = vectors.to_params(vector, params)
+    slope = vectors.dot(grad, vectors.from_params(direction)).astype(value.dtype)
+    start = Point(jnp.zeros_like(value), value, slope)
+    wanted = rules.first_trial(1.0 if rule is None else rule, run.last, slope)
+    step = first_trial.step_size(problem.search, start, wanted)
+    line = run.line._replace(direction=direction, step=step, slope=slope)
+    return run._replace(method=method, line=line).at(FIRST_TRIAL)
+
+
+def _try(problem: Problem, options: Options, run: Run) -> tuple[Run, Evaluated, Point]:
+    """Evaluates the next trial. A first trial that is accepted ends its search here."""
+    line, box = run.line, problem.box
+    params = vectors.add(
+        run.here.params, vectors.displacement(line.step, line.direction)
     )
-    return Trial(params, evaluation, grad, Point(step, value, slope), measures, is_bent)
+    tangent = vectors.from_params(line.direction)
+    if box is not None:
+        params = box.clip(params)
+        tangent = vectors.masked(tangent, box.can_move(params, tangent))
+    is_running = run.phase != DONE
+    trial, count = evaluate(
+        problem, params, is_running & (options.evals_left(run.evals) > 1)
+    )
+    slope = vectors.dot(trial.projected(box)[0], tangent).astype(line.step.dtype)
+    is_finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
+    point = Point(line.step, select(is_finite, trial.value, jnp.nan), slope)
+
+    is_accepted = first_trial.is_accepted(problem.search, _start(run), point)
+    is_accepted &= is_finite & (run.phase == FIRST_TRIAL)
+    run = run._replace(
+        phase=select(is_accepted, FINISH, run.phase),
+        evals=counting.add(run.evals, select(is_running, count, 0)),
+        line=line._replace(status=jnp.full_like(line.status, int(Status.CONVERGED))),
+    )
+    return run, trial, point
 
 
 def _search(
-    problem: Problem, options: Options, run: Run, trial: Trial
-) -> tuple[Run, Verdict]:
-    """Gives the trial to the search."""
-    state, private, value = run.state, internals(run.state), trial.point.value
-    must_end = value < private.termination.floor
-    if options.max_evals is not None:
-        must_end |= _evals_left(options, state) == 1
-    new, status, moves = line.advance(
-        problem, state, run.line, trial.point, trial.is_bent, must_end
-    )
-    if options.is_relative:  # No gain that rounding can fake is worth losing success.
-        was_small, is_small = (
-            m.norm <= problem.gtol
-            for m in (private.convergence.measures, trial.measures)
-        )
-        is_slight = state.value - value <= convergence.negligible(
-            private.convergence, state.value
-        )
-        stays = moves & was_small & ~is_small & is_slight
-        status, moves = select(stays, int(Status.ROUNDING), status), moves & ~stays
-
-    searches = run.phase == SEARCH
-    starts = (run.phase == START) | (run.phase == START_INSIDE) & ~jnp.isnan(value)
-    verdict = Verdict(select(searches, status, 0), searches & moves, starts)
-    verdict, best, evidence = together((verdict, new.best, new.evidence))
-    return run._replace(line=new._replace(best=best, evidence=evidence)), verdict
-
-
-def _resume(
-    problem: Problem, state: MinimizerState, trial: Trial, verdict: Verdict
-) -> MinimizerState:
-    """Adapts an old state to the objective, if the trial is the start of a `run`."""
-
-    def adapted() -> MinimizerState:
-        change = vectors.from_params(
-            vectors.subtract(trial.evaluation.grad, state.grad)
-        )
-        is_same = (trial.evaluation.value == state.value) & (
-            vectors.largest(change) == 0
-        )
-        has_failed = state.status > MinimizeStatus.MAX_EVALS
-        new = states.renewed(state, has_failed | ~is_same)
-        method = internals(new).method
-        memory = problem.method._at_new_gradient(method.memory, trial.grad)
-        return with_internals(new, method=method._replace(memory=memory))
-
-    return batching.where_any(verdict.starts, adapted, state)
-
-
-def _update(
-    problem: Problem, options: Options, run: Run, trial: Trial, verdict: Verdict
+    problem: Problem, options: Options, run: Run, trial: Evaluated, point: Point
 ) -> Run:
-    """Takes the step of each search that has ended, and learns from it."""
-    state, old, (status, moves, starts) = run.state, internals(run.state), verdict
-    arrives, step = moves | starts, _step(problem, run, trial, moves)
-    here = select(arrives, (trial.params, *trial.evaluation), tuple(state[:4]))
-    value, measures = here[1], select(arrives, trial.measures, old.convergence.measures)
-    learnt = method_state.update(problem.method, old.method, step, status)
+    """Gives the trial to the search. An answer tried earlier takes one more turn."""
+    start, old = _start(run), run.line
+    fresh = (start.step, start.value), diagnosis.init(start.step)
+    best, evidence = select(run.phase == FIRST_TRIAL, fresh, (old.best, old.evidence))
+    evidence = diagnosis.update(evidence, start, point)
+    search: Any = _tolerant(problem, run, trial, evidence.hit_wall)
+    begun = search.init(start.value, start.slope, select(old.step > 0, old.step, 1))
+    state = select(run.phase == FIRST_TRIAL, begun, old.search)
+    state = search.step(state, point.value, point.slope)
 
-    step = step._replace(end=step.end._replace(value=value))
-    converging = old.convergence._replace(measures=measures)
-    evidence, patience = run.line.evidence, problem.method._patience
-    ending, is_idle = termination.update(
-        old.termination, step, measures, status, evidence, patience
+    is_lowest = (point.step > 0) & (point.value <= best[1])
+    best = select(is_lowest, (point.step, point.value), best)
+    left, has_answer = options.evals_left(run.evals), state.status != Status.RUNNING
+    is_here = has_answer & (state.step_size == point.step)
+    must_end = is_lowest & ((left == 0) | (point.value < run.monitor.floor))
+    moves = is_here & ~jnp.isnan(point.value) | must_end
+    ends = moves | is_here | has_answer & (state.step_size == 0)
+    # The last evaluation of a budget goes back to the best trial.
+    following = select((left == 1) & (best[0] > 0), best[0], state.step_size)
+    line = old._replace(
+        step=select(ends, select(moves, point.step, 0), following),
+        search=state,
+        best=best,
+        evidence=evidence,
+        status=select(has_answer, state.status, int(Status.MAX_EVALS)),
     )
-    method = method_state.restarted(learnt, is_idle, counting.add(learnt.stalls, 1))
-    if options.is_relative:
-        converging = convergence.update(
-            old.convergence, measures, step, status, old.method.age, problem.gtol
+    phase = select(ends, FINISH, jnp.full_like(run.phase, SEARCH))
+    if (
+        run.check is not None
+    ):  # A search that closes in on its start may be at a minimum.
+        fall = -point.step * start.slope
+        fall *= divide(fall, 2 * (point.value - start.value + fall))
+        is_slight = success.is_slight(problem, run, run.monitor, fall)
+        is_slight &= ~ends & (point.value >= start.value) & (best[0] == 0)
+        phase = select(is_slight, TROUBLE, phase)
+        line = line._replace(status=select(is_slight, 0, line.status))
+    return run._replace(line=line, phase=phase)
+
+
+def _tolerant(problem: Problem, run: Run, trial: Evaluated, hit_wall: Array) -> Any:
+    """The search, with what it may accept now."""
+    allowed = steps.tolerance(
+        problem.method, run.method, run.here.value, run.monitor.sensitivity
+    )
+    if allowed.takes_any_decrease is not None:  # Or it would creep towards the edge.
+        takes = allowed.takes_any_decrease & ~hit_wall
+        allowed = allowed._replace(takes_any_decrease=takes)
+    if problem.box is not None:  # A bound puts a kink in the line.
+        is_bent = problem.box.stops(
+            trial.params, vectors.from_params(run.line.direction)
         )
-        doubts = convergence.wants_restart(old.convergence, converging)
-        method = method_state.restarted(method, doubts, jnp.int32(restart.BY_GRADIENT))
-
-    last = LastSearch(
-        step.end.step, run.line.slope, state.value - value, status == Status.CONVERGED
-    )
-    last = select(status != Status.RUNNING, last, old.last)
-    steps = counting.spend(state.num_steps, old.budget_start[0], moves)
-    evals = counting.spend(state.num_evals, old.budget_start[1], run.phase != DONE)
-    counts, budget_start = zip(steps, evals, strict=True)
-    converging, ending, last, counts, budget_start, age, stalls = together(
-        (converging, ending, last, counts, budget_start, method.age, method.stalls)
-    )
-    entry = History(value, measures.norm, last.step, counts[1])
-    state = with_internals(
-        MinimizerState._make((*here, state.status, *counts, state.internals)),
-        method=method._replace(age=age, stalls=stalls),
-        backup=states.backed_up(old, learnt, age == 0),
-        peak=jax.tree.map(
-            lambda p, g: select(arrives & (jnp.abs(g) > p), jnp.abs(g), p),
-            old.peak,
-            trial.grad,
-        ),
-        last=last,
-        convergence=converging,
-        termination=ending,
-        budget_start=budget_start,
-        history=old.history and states.recorded(old.history, counts[0], entry, arrives),
-    )
-    return run._replace(state=state)
+        allowed = allowed._replace(crosses_kinks=allowed.crosses_kinks | is_bent)
+    return tolerant(problem.search, allowed)
 
 
-def _step(problem: Problem, run: Run, trial: Trial, moves: Array) -> Step:
-    """The step to the trial, or a step of 0 if the run does not move."""
-    state, start = run.state, run.line.start(run.state.value)
-    grads = vectors.from_grad(state.grad), vectors.from_grad(trial.evaluation.grad)
-    step = Step(
-        vectors.from_params(run.line.direction),
-        start,
-        select(moves, trial.point, start),
-        *grads,
-    )
-    if problem.box is None:
-        return step
-    step = step._replace(end_grad=select(moves, grads[1], grads[0]))
-    ends = vectors.from_params(state.params), vectors.from_params(trial.params)
-    return box.chord(step, *ends, problem.box.free(state.params, grads[0]))
-
-
-def _terminate(
+def _finish(
     problem: Problem,
     options: Options,
+    trial: Evaluated,
+    point: Point,
+    has_ended: Array,
     run: Run,
-    trial: Trial,
-    verdict: Verdict,
-    last_step: Array | None,
-    has_valid_bounds: Array | None,
 ) -> Run:
-    """Decides whether the run ends, and what it does next if not."""
-    state, phase = run.state, run.phase
-    is_start = (phase == START) | (phase == START_INSIDE)
-    is_void = is_start & jnp.isnan(trial.point.value)
-    is_out = _evals_left(options, state) <= 0
-    endings: dict[ExplainedCode, Array] = {MinimizeStatus.NON_FINITE: is_void}
-    follows = select(is_start | (verdict.status != Status.RUNNING), CHOOSE, phase)
-    if last_step is not None:
-        follows = select(_steps_taken(state) == last_step, DONE, follows)
-    status = _status(problem, options, state)
-    if problem.box is not None and has_valid_bounds is not None:
-        on_bound = vectors.largest(problem.box.active(state.params)) > 0
-        retries = is_void & (phase == START) & on_bound & ~is_out
-        status, follows = select(retries, (0, START_INSIDE), (status, follows))
-        endings = {
-            MinimizeStatus.INVALID_BOUNDS: ~has_valid_bounds,
-            MinimizeStatus.NON_FINITE: is_void & ~retries,
-        }
-    status = select(
-        phase == DONE, state.status, first_that_holds(endings, otherwise=status)
+    """Takes the step of a search that has ended, learns from it, and looks ahead."""
+    start, old, status = _start(run), run.here, run.line.status
+    moves = has_ended & (run.line.step > 0)
+    here, end = select(moves, (trial, point), (old, start))
+    grads = vectors.from_grad(old.grad), vectors.from_grad(here.grad)
+    step = Step(vectors.from_params(run.line.direction), start, end, *grads)
+    bent = problem.box and (old.x, here.x, old.projected(problem.box)[1])
+    status = select(has_ended, status, int(Status.RUNNING))
+    method = steps.finish(problem.method, run.method, step, status, bent)
+
+    # A search that `max_step` held back has not failed, as long as it gains.
+    is_record, patience = here.value < run.monitor.lowest, problem.method._patience
+    failed = (status != Status.CONVERGED) & (status != Status.CROSSED_KINK)
+    cost = select(is_record, 0, jnp.ones_like(status))
+    cost = select(
+        failed & ~(is_record & (status == Status.AT_MAX_STEP)), patience, cost
     )
-    status, phase = together(
-        (
-            status,
-            select((status == MinimizeStatus.RUNNING) & (phase != DONE), follows, DONE),
-        )
+    watch = monitor.moved(
+        run.monitor, here.x, here.value, here.projected(problem.box)[0], cost
     )
-    return Run(state._replace(status=status), run.line, phase)
+    is_healthy = ~failed & (watch.idle < patience) & (here.value >= watch.floor)
+    watch = watch._replace(walls=select(failed, watch.walls, 0))
+    last = rules.LastSearch(
+        end.step, start.slope, old.value - here.value, status == Status.CONVERGED
+    )
+    new = run._replace(
+        here=here,
+        method=method,
+        steps=run.steps + moves.astype(jnp.int32),
+        last=last,
+        monitor=watch,
+    )
+    if run.check is not None:
+        is_healthy &= ~success.is_settling(problem, run.monitor, new)
+    new = select(is_healthy, new.at(BEGIN), new.at(TROUBLE))
+    if run.check is None:
+        new = new.ended(watch.norm <= problem.gtol, int(MinimizeStatus.CONVERGED))
+    return select(has_ended, new, run._replace(here=here, method=method))
 
 
-def _status(problem: Problem, options: Options, state: MinimizerState) -> Array:
-    private = internals(state)
-    budgets: dict[ExplainedCode, Array] = {
-        MinimizeStatus.MAX_STEPS: _steps_taken(state) >= options.max_steps,
-        MinimizeStatus.MAX_EVALS: _evals_left(options, state) <= 0,
-    }
-    measures = private.convergence.measures
-    succeeds = measures.norm <= problem.gtol
-    if options.is_relative:
-        is_out = budgets[MinimizeStatus.MAX_STEPS] | budgets[MinimizeStatus.MAX_EVALS]
-        is_near = is_out & (measures.decay <= convergence.DECAY)
-        succeeds &= (
-            private.convergence.is_settled
-            | termination.is_stuck(private.termination)
-            | is_near
-        )
-    return first_that_holds(
-        {
-            MinimizeStatus.CONVERGED: succeeds,
-            **termination.endings(private.termination),
-            **budgets,
-        }
+def _within_budgets(options: Options, run: Run, pause: Array | None) -> Run:
+    """Ends a run whose budget is spent, and pauses one that has made its steps."""
+    wants_step = run.phase == BEGIN
+    if run.check is not None:
+        wants_step |= (run.phase == CHECK) & ~run.check.is_counted
+    is_spent = wants_step & (run.steps >= options.max_steps)
+    run = run.ended(is_spent, int(MinimizeStatus.MAX_STEPS))
+    is_spent = (run.phase != DONE) & (options.evals_left(run.evals) <= 0)
+    run = run.ended(is_spent, int(MinimizeStatus.MAX_EVALS))
+    return (
+        run
+        if pause is None
+        else run.ended(wants_step & (run.steps == pause), run.status)
     )
 
 
-def _steps_taken(state: MinimizerState) -> Array:
-    return state.num_steps - internals(state).budget_start[0]
+def _recorded(options: Options, old: Run, run: Run) -> Run:
+    """Shows the progress, and writes the history's row if the run has moved."""
+    (count, evals), value, norm = run.counts(), run.here.value, run.monitor.norm
+    if options.report is not None:
+        options.report(old.phase == START, run.phase != DONE, count, value, norm)
+    if run.history is None:
+        return run
+    is_new = (old.phase == START) | (run.steps > old.steps)
+    is_new |= (old.phase == CHECK) & (norm != old.monitor.norm)
+    size = len(run.history.value)
+    row, entry = (
+        select(is_new, count % size, size),
+        History(value, norm, run.last.step, evals),
+    )
+    history = jax.tree.map(
+        lambda xs, x: xs.at[row].set(x.astype(xs.dtype), mode="drop"),
+        run.history,
+        entry,
+    )
+    return run._replace(history=history)
 
 
-def _evals_left(options: Options, state: MinimizerState) -> Array:
-    if options.max_evals is None:
-        return jnp.int32(1)
-    return options.max_evals - (state.num_evals - internals(state).budget_start[1])
+def _with_blanks(problem: Problem, options: Options, run: Run) -> Run:
+    """The run with zeros for its line, and for its test of success if it has one."""
+    zero, here = jnp.zeros_like(run.here.value), run.here
+    direction, evidence = vectors.zeros_like(here.params), diagnosis.init(zero)
+    line = Line(direction, zero, zero, None, (zero, zero), evidence, 0 * run.status)
+
+    def examples() -> Any:
+        search = _tolerant(problem, run._replace(line=line), here, evidence.hit_wall)
+        check = success.opened(problem, here)[0] if options.is_default else None
+        return search.init(zero, zero, 1.0), check
+
+    search, check = jax.tree.map(jnp.zeros_like, jax.eval_shape(examples))
+    return run._replace(line=line._replace(search=search), check=check)
+
+
+def _start(run: Run) -> Point:
+    return Point(jnp.zeros_like(run.here.value), run.here.value, run.line.slope)

@@ -154,6 +154,7 @@ def _advance(
     blank = functools.partial(_blank, problem, options, params, rows=rows)
     expected = blank() if debugging.jit_is_disabled() else jax.eval_shape(blank)
     state = _fitted(state._replace(params=params), expected)
+    options = options._replace(is_resumed=True)
     return implicit.solve(
         problem, options, state, jax.tree.map(jax.numpy.asarray, request)
     )

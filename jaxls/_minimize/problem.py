@@ -1,10 +1,13 @@
 """What a run is given."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxls._core.counting import LIMIT
 from jaxls._methods.base import Method
 from jaxls._methods.box import Box
 from jaxls._objective.objective import Objective
@@ -22,12 +25,23 @@ class Problem(NamedTuple):
     initial_step: Rule | Array | None
     gtol: Array
 
+    def precision(self, point: Any) -> float:
+        """The eps of the narrowest type among a point's parameters and its value."""
+        leaves = jax.tree.leaves((point.params, point.value))
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
+
 
 class Options(NamedTuple):
     max_steps: int
     max_evals: int | None
-    is_relative: bool  # Whether `gtol` is the default, which the relative tests join.
+    is_default: bool  # Whether no `gtol` was given, so that success is tested for.
     report: Callable[..., None] | None = None  # Called each turn, to show progress.
+    is_resumed: bool = False  # Whether the state may be that of an earlier run.
+
+    def evals_left(self, spent: Array) -> Array:
+        if self.max_evals is None:
+            return jnp.full((), LIMIT, jnp.int32)
+        return self.max_evals - spent
 
 
 class Request(NamedTuple):

@@ -46,7 +46,9 @@ class MinimizeStatus(ExplainedCode):
         6,
         "The value or the gradient is NaN or infinite at the start, or just downhill "
         "of `params`. Start inside the objective's domain. If it falls towards the "
-        "domain's edge, pass that edge as `bounds`.",
+        "domain's edge, pass that edge as `bounds`. If the value is finite and only "
+        "the gradient is not, the chain rule has met 0·∞, as in a power or a root of "
+        "0: replace that input by 1 with `jnp.where`, and select the result after.",
     )
     WRONG_GRADIENT = (
         7,

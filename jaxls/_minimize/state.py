@@ -1,8 +1,7 @@
-"""The state of a run between two steps."""
+"""The stored state of a run, and its conversion to and from the loop's carry."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,29 +9,53 @@ from jaxls._core import sharding, vectors
 from jaxls._core.printing import describe
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree, Vector
-from jaxls._methods import state as method_state
-from jaxls._methods.state import MethodState
-from jaxls._minimize import convergence, termination
-from jaxls._minimize.convergence import Convergence
-from jaxls._minimize.problem import Problem
+from jaxls._methods import step as steps
+from jaxls._methods.step import MethodState
+from jaxls._minimize.monitor import Monitor
+from jaxls._minimize.problem import Problem, Request
 from jaxls._minimize.result import History, MinimizeStatus
-from jaxls._minimize.termination import Termination
+from jaxls._minimize.run import BEGIN, DONE, START, Evaluated, Run
 from jaxls._searches.initial_step import LastSearch
 
 MAX_BACKUP_SIZE = 10_000  # For more parameters, a second memory costs too much.
 
+# Users checkpoint the classes below, so their fields never change. Where one holds
+# something else than its name says, what released states have there does no harm.
+
+
+class Measures(NamedTuple):
+    norm: Array
+    decay: Array  # The monitor's `first_size`.
+    sensitivity: Array
+
+
+class Convergence(NamedTuple):
+    measures: Measures
+    reference: Array  # The monitor's `next_check`.
+    doubts: Array  # The run's `restarts`.
+    is_settled: Array  # The run's `has_passed`.
+
+
+class Termination(NamedTuple):
+    floor: Array
+    lowest: Array
+    flattest: Array  # Unused.
+    idle_steps: Array  # With `failures`, the monitor's `idle`.
+    mark: tuple[Array, Array]
+    failures: Array
+    walls: Array
+    is_refuted: Array
+
 
 class Internals(NamedTuple):
-    """The private part of the state. It is stored, so its fields never change."""
-
     method: MethodState
-    backup: MethodState | None  # The curvature from before the last restarts.
-    peak: Vector  # The largest magnitude that each entry of the gradient has had.
+    backup: MethodState | None
+    peak: Vector  # The run's `units`.
     last: LastSearch
     convergence: Convergence
     termination: Termination
     budget_start: tuple[Array, Array]  # The counts of steps and evaluations there.
-    history: History | None  # Step k is in row k, modulo the rows.
+    history: History | None
 
 
 class MinimizerState(NamedTuple):
@@ -67,19 +90,17 @@ def internals(state: MinimizerState) -> Internals:
     return only
 
 
-def with_internals(state: MinimizerState, **changes: Any) -> MinimizerState:
-    """The state, with these fields of its internals replaced."""
-    new = {name: old._replace(**changes) for name, old in state.internals.items()}
-    return state._replace(internals=new)
-
-
 def init(
     problem: Problem, x0: PyTree, history_rows: int, *, is_resumable: bool
 ) -> MinimizerState:
     """The state before x0 is evaluated."""
     zero, aux = problem.objective.zeros(x0)
-    x, count = vectors.from_params(x0), jnp.zeros((), jnp.int32)
-    method = method_state.init(problem.method, x)
+    x, count, no = (
+        vectors.from_params(x0),
+        jnp.zeros((), jnp.int32),
+        jnp.zeros((), bool),
+    )
+    method = steps.init(problem.method, x)
     column = jnp.zeros(history_rows, zero.dtype)
     size = vectors.size(x)
     has_backup = is_resumable and isinstance(size, int) and size <= MAX_BACKUP_SIZE
@@ -87,9 +108,11 @@ def init(
         method=method,
         backup=method if has_backup else None,
         peak=vectors.zeros_like(x),
-        last=LastSearch(zero, zero, zero, jnp.zeros((), bool)),
-        convergence=convergence.init(zero),
-        termination=termination.init(zero),
+        last=LastSearch(zero, zero, zero, no),
+        convergence=Convergence(Measures(zero + jnp.inf, zero, zero), zero, count, no),
+        termination=Termination(
+            zero, zero, zero, count, (zero, zero), count, count, no
+        ),
         budget_start=(count, count),
         history=History(column, column, column, column) if history_rows else None,
     )
@@ -100,46 +123,58 @@ def init(
     )
 
 
-def renewed(state: MinimizerState, is_wanted: Array) -> MinimizerState:
-    """The state for a new objective. It keeps the curvature, and forgets the rest."""
-    old, zero = internals(state), jnp.zeros_like(state.value)
-    method = old.method
-    if old.backup is not None:
-        is_better = is_wanted & (
-            method.age < jnp.minimum(old.backup.age, method_state.RECOVERY)
-        )
-        method = select(is_better, old.backup, method)
-    new = old._replace(
-        method=method_state.renewed(method),
-        peak=vectors.zeros_like(old.peak),
-        last=old.last._replace(success=jnp.zeros((), bool)),
-        convergence=convergence.init(zero),
-        termination=termination.init(zero),
+def unpacked(state: MinimizerState, request: Request | None, patience: int) -> Run:
+    """The carry, but for its line and its test. No request means a new run."""
+    private, afresh = internals(state), True if request is None else request.afresh
+    (norm, first_size, sensitivity), next_check, restarts, has_passed = (
+        private.convergence
     )
-    return with_internals(
-        state, **select(is_wanted, new, old._replace(method=method))._asdict()
+    floor, lowest, _, idle, mark, failures, walls, is_refuted = private.termination
+    # A run that has failed starts again, as it would for a new objective.
+    norm = select(afresh & (state.status > MinimizeStatus.MAX_EVALS), jnp.inf, norm)
+    troubles = idle + patience * failures, walls, is_refuted, next_check
+    phase = select(
+        state.status == MinimizeStatus.RUNNING, BEGIN, 0 * state.status + DONE
+    )
+    counts = state.num_steps, state.num_evals
+    start = select(afresh, counts, private.budget_start)
+    return Run(
+        here=Evaluated(*state[:4]),
+        phase=select(afresh, START, phase),
+        status=select(afresh, 0, state.status),
+        steps=counts[0] - start[0],
+        evals=counts[1] - start[1],
+        budget_start=start,
+        line=None,  # type: ignore[arg-type]
+        last=private.last,
+        method=private.method,
+        monitor=Monitor(norm, sensitivity, first_size, floor, lowest, mark, *troubles),
+        check=None,
+        has_passed=has_passed & (state.status == MinimizeStatus.CONVERGED),
+        units=private.peak,
+        restarts=restarts,
+        backup=private.backup,
+        history=private.history,
     )
 
 
-def backed_up(
-    old: Internals, learnt: MethodState, restarts: Array
-) -> MethodState | None:
-    """The backup after a step. A run often ends on restarts, which drop the memory."""
-    if old.backup is None:
-        return None
-    age = select(learnt.age > 0, learnt.age, old.method.age)
-    is_better = (
-        restarts
-        & (age > 0)
-        & (age >= jnp.minimum(old.backup.age, method_state.RECOVERY))
+def packed(run: Run, name: str, patience: int) -> MinimizerState:
+    """The inverse of `unpacked`."""
+    watch, counts = run.monitor, run.counts()
+    measures = Measures(watch.norm, watch.first_size, watch.sensitivity)
+    failures, idle = jnp.divmod(watch.idle, patience)
+    ending: Any = (idle, watch.mark, failures, watch.walls, watch.is_refuted)
+    private = Internals(
+        method=run.method,
+        backup=run.backup,
+        peak=run.units,
+        last=run.last,
+        convergence=Convergence(
+            measures, watch.next_check, run.restarts, run.has_passed
+        ),
+        termination=Termination(watch.floor, watch.lowest, watch.norm, *ending),
+        # What a count at its limit cannot take comes off the start of its budget.
+        budget_start=(counts[0] - run.steps, counts[1] - run.evals),
+        history=run.history,
     )
-    return select(is_better, learnt._replace(age=age), old.backup)
-
-
-def recorded(history: History, row: Array, entry: History, is_wanted: Array) -> History:
-    """The history with this step's entry, if that is wanted."""
-    size = len(history.value)
-    row = select(is_wanted, row % size, size)
-    return jax.tree.map(
-        lambda xs, x: xs.at[row].set(x.astype(xs.dtype), mode="drop"), history, entry
-    )
+    return MinimizerState(*run.here, run.status, *counts, {name: private})

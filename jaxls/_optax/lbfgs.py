@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxls._core import checks, sharding, vectors
 from jaxls._core.vectors import PyTree
-from jaxls._methods import state as method_state
+from jaxls._methods import step as steps
 from jaxls._methods.base import DEFAULT_SEARCH
 from jaxls._methods.bounds import as_box
 from jaxls._methods.lbfgs import LBFGS, UnscaledLBFGS
@@ -95,7 +95,7 @@ def lbfgs(
         params = checks.as_placeholders(params)
         as_box(bounds, params)
         with sharding.mesh_of(params):
-            known = method_state.init(method, vectors.from_params(params))
+            known = steps.init(method, vectors.from_params(params))
         return LBFGSState(jnp.zeros((), jnp.int32), link.init(params), known)
 
     def update(

@@ -10,12 +10,11 @@ from jaxls._core import sharding, vectors
 from jaxls._core.autodiff import gate
 from jaxls._core.scalars import eps, select
 from jaxls._core.vectors import PyTree, Vector
-from jaxls._methods import box as boxes
-from jaxls._methods import state as method_state
+from jaxls._methods import step as steps
 from jaxls._methods.base import Iterate, Step
 from jaxls._methods.box import Box
 from jaxls._methods.lbfgs import LBFGS
-from jaxls._methods.state import MethodState
+from jaxls._methods.step import MethodState
 from jaxls._objective.objective import Objective
 from jaxls._optax import start as starts
 from jaxls._optax import transform
@@ -57,7 +56,7 @@ def update(
     last_grad = vectors.from_grad(state.search.grad)
     is_live = _is_live(state.course, x, start_grad)
     x, pull, known = gate(is_live, (x, pull, state.course))
-    known = method_state.restarted(known, is_undone, jnp.int32(0))
+    known = steps.restarted(known, is_undone, jnp.int32(0))
 
     unfrozen, free = _unfrozen(pull, start_grad, last_grad), None
     if box is None:
@@ -67,17 +66,16 @@ def update(
         free = jax.tree.map(jnp.logical_and, unheld, unfrozen)
         pull = vectors.masked(pull, free)
         start_grad = vectors.masked(start_grad, unheld)
-    iterate = Iterate(x, start.value, pull, jax.tree.map(jnp.abs, pull), free)
-    direction, known = method_state.direction(method, known, iterate, scaled=True)
+    iterate = Iterate(x, start.value, pull, free)
+    direction, known = steps.begin(method, known, iterate, box, start.params)
     direction = vectors.masked(direction, unfrozen)
     if rate is not None:
         direction = vectors.scale(rate, direction)
 
-    tolerance = method_state.tolerance(
+    tolerance = steps.tolerance(
         method, known, start.value, transform.sensitivity(x, start_grad, known.is_noisy)
     )
     if box is not None:
-        direction = vectors.masked(direction, box.can_move(start.params, direction))
         tolerance = tolerance._replace(
             crosses_kinks=tolerance.crosses_kinks
             | _may_bend(box, start.params, direction)
@@ -102,11 +100,9 @@ def update(
 
     step = _step(direction, vectors.masked(start_grad, unfrozen), searched, unfrozen)
     step = step._replace(is_projected=rate is not None)
-    if box is not None:
-        step = boxes.chord(step, x, vectors.from_params(end), free)
-    learnt = method_state.update(
-        method, known, gate(is_live, step), searched.info.status
-    )
+    bent = None if box is None else (x, vectors.from_params(end), free)
+    step, bent = gate(is_live, (step, bent))
+    learnt = steps.finish(method, known, step, searched.info.status, bent)
     learnt = starts.marked(learnt, vectors.add(params, updates), searched.grad)
     updates, learnt = gate(is_live, (updates, learnt))
     return updates, LBFGSState(optax.safe_increment(state.count), searched, learnt)
@@ -130,8 +126,7 @@ def _step(
 def _may_bend(box: Box, params: PyTree, direction: Vector) -> Array:
     """Whether a step of 1 reaches a bound, which puts a kink in the line."""
     ahead = box.clip(vectors.add(params, vectors.to_params(direction, params)))
-    stopped = jax.tree.map(jnp.logical_not, box.can_move(ahead, direction))
-    return vectors.largest(vectors.masked(direction, stopped)) > 0
+    return box.stops(ahead, direction)
 
 
 def _is_live(known: MethodState, x: Vector, grad: Vector) -> Array:

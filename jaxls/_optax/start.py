@@ -17,7 +17,7 @@ from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._methods.box import Box
 from jaxls._methods.lbfgs import Memory, at_gradient
-from jaxls._methods.state import MethodState
+from jaxls._methods.step import MethodState
 from jaxls._objective.objective import Objective
 from jaxls._optax.state import LBFGSState
 
@@ -61,7 +61,7 @@ def checked(
             > 0
         )
 
-    def evaluated() -> Start:
+    def evaluated(_: Start) -> Start:
         value, grad, _ = objective.evaluate(params)
         grad = jax.tree.map(jnp.conj, grad)
         updates = jax.tree.map(
@@ -104,7 +104,7 @@ def unmarked(state: MethodState, grad: Vector, last_grad: Vector) -> Memory:
         is_new = ~(
             vectors.reductions([], [vectors.subtract(grad, last_grad)])[1][0] == 0
         )
-        return batching.where_any(is_new, lambda: computed(given), slopes)
+        return batching.where_any(is_new, lambda _: computed(given), slopes)
 
     def computed(given: tuple[MethodState, Vector, Vector]) -> Array:
         return at_gradient(given[0].memory, given[1]).slopes

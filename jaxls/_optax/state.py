@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.vectors import PyTree
-from jaxls._methods.state import MethodState
+from jaxls._methods.step import MethodState
 
 
 class LineSearchInfo(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxls._core import autodiff, batching, checks, sharding, vectors
-from jaxls._core.scalars import eps, scalar_dtype, select
+from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._driver import derivatives
 from jaxls._driver.loop import Line
@@ -25,7 +25,7 @@ from jaxls._searches.base import BaseSearch
 from jaxls._searches.more_thuente import MoreThuente
 from jaxls._searches.protocol import Search, check_search
 from jaxls._searches.status import Status
-from jaxls._searches.tolerant import RESOLUTION, Tolerance, tolerant
+from jaxls._searches.tolerant import Tolerance, recovery, tolerant
 
 NOISE = 1e-6  # The share of the value that may be noise, once the updates have stalled.
 
@@ -125,12 +125,9 @@ def _update(
     is_slight = jnp.asarray(state.last_decrease, value.dtype) < NOISE * size
     has_stalled = has_failed | (status != Status.RUNNING) & is_slight
     x, grad = (vectors.from_params(given[name]) for name in ("params", "grad"))
-    resolution = (
-        RESOLUTION
-        * eps(value)
-        * jnp.maximum(size, sensitivity(x, grad, has_stalled).astype(size.dtype))
+    tolerance = recovery(
+        has_stalled, NOISE * size, value, sensitivity(x, grad, has_stalled)
     )
-    tolerance = Tolerance(select(has_stalled, NOISE * size, 0), has_stalled, resolution)
     given["search"] = _without_floor(given["search"], has_failed)
     result, new = searched(objective, tolerance=tolerance, **given)
     return vectors.displacement(result.step_size, given["direction"]), new
@@ -154,7 +151,7 @@ def sensitivity(x: Vector, grad: Vector, is_needed: Array) -> Array:
     x, grad = jax.lax.stop_gradient((x, grad))
     zero = jnp.zeros_like(is_needed, vectors.dtype(x))
 
-    def total() -> Array:
+    def total(_: Array) -> Array:
         return vectors.inner(
             jax.tree.map(jnp.abs, x), jax.tree.map(jnp.abs, grad), zero
         )

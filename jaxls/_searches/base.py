@@ -129,13 +129,12 @@ class BaseSearch(settings.Settings, abc.ABC):
             jnp.asarray(x, dtype) for x in (0, value0, slope0, initial_step)
         )
         start = Point(zero, value0, slope0)
-        # A traced first step or bound cannot be refused.
-        step = search._clip(jnp.where((step > 0) & jnp.isfinite(step), step, 1))
+        step, can_begin = search._first_step(step)
         status = first_that_holds(
             {
                 Status.NON_FINITE: ~(jnp.isfinite(value0) & jnp.isfinite(slope0)),
                 Status.NOT_DESCENT: slope0 >= 0,
-                Status.AT_MAX_STEP: ~((step > 0) & (step >= search.min_step)),
+                Status.AT_MAX_STEP: ~can_begin,
             }
         )
         step = jnp.where(status == Status.RUNNING, step, 0)
@@ -189,6 +188,11 @@ class BaseSearch(settings.Settings, abc.ABC):
         status = jnp.where((own == 0) | (shared != 0) & (shared < own), shared, own)
         never_finite = (status != 0) & (domain.reach == 0)
         return jnp.where(never_finite, int(Status.NON_FINITE), status)
+
+    def _first_step(self, step: Array) -> tuple[Array, Array]:
+        """The first trial, and whether there is one. Traced settings may be unsound."""
+        step = self._clip(jnp.where((step > 0) & jnp.isfinite(step), step, 1))
+        return step, (step > 0) & (step >= self.min_step)
 
     def _clip(self, step: Array) -> Array:
         return jnp.clip(step, self.min_step, self.max_step)

@@ -29,6 +29,15 @@ class Tolerance(NamedTuple):
     takes_any_decrease: ArrayLike | None = None  # As a trust region does.
 
 
+def recovery(
+    has_stalled: Array, noise: Array, value: Array, sensitivity: Array
+) -> Tolerance:
+    """The tolerance of a run that may have stalled. `sensitivity` is Σ|grad·x|."""
+    size = jnp.maximum(jnp.abs(value), sensitivity.astype(value.dtype))
+    resolution = RESOLUTION * eps(value) * size
+    return Tolerance(select(has_stalled, noise, 0), has_stalled, resolution)
+
+
 class Memory(NamedTuple):
     inner: Any
     rising_slope: Array  # Of the last trial that had a positive one; at first infinite.
@@ -80,8 +89,7 @@ class Tolerant(BaseSearch):
         has_crossed = may_cross & is_lower | is_kink & is_level
         suffices = own == Status.CONVERGED
         if takes_any_decrease is not None:
-            decreased = conditions.armijo(start, seen, c1, noise=self.noise)
-            suffices |= (takes_any_decrease != 0) & decreased & (rise < 0)
+            suffices |= self._has_decreased(start, trial, seen)
 
         # Next to a kink, one trial that is too short may precede the step across.
         is_in_vain = is_void & (trial.step < memory.longest)
@@ -107,6 +115,12 @@ class Tolerant(BaseSearch):
             memory.was_in_vain | is_in_vain,
         )
         return select(status == Status.RUNNING, own, status), proposal, new
+
+    def _has_decreased(self, start: Point, trial: Point, seen: Point) -> Array:
+        """Whether a trust region takes the trial. Beside a maximum only slopes show."""
+        decreased = conditions.armijo(start, seen, self.inner.c1, noise=self.noise)
+        is_real = (trial.value < start.value) | (trial.slope < start.slope)
+        return (self.tolerance.takes_any_decrease != 0) & decreased & is_real
 
 
 def _just_across(start: Point, trial: Point) -> Array:

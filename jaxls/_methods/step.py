@@ -1,4 +1,7 @@
-"""What all methods share: the state around their memory, and when they restart."""
+"""One step of any method: `begin` before its search, and `finish` after it.
+
+`minimize`, `Minimizer` and `jaxls.lbfgs` all step through these two functions.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, counting, vectors
-from jaxls._core.fusion import together
 from jaxls._core.scalars import eps, scalar_dtype, select
-from jaxls._core.vectors import Vector
+from jaxls._core.vectors import PyTree, Vector
 from jaxls._methods import restart
 from jaxls._methods.base import Iterate, Method, Outcome, Step
+from jaxls._methods.box import Box, chord
 from jaxls._searches.status import Status
-from jaxls._searches.tolerant import RESOLUTION, Tolerance
+from jaxls._searches.tolerant import Tolerance, recovery
 
 STRETCH = 2.0  # How the first trial grows while the objective does not curve upwards.
 FAR = 1e3  # A direction that still falls at this step is good, and only too short.
@@ -51,33 +54,51 @@ def restarts(method: Method, state: MethodState) -> Array:
     return (state.age == 0) & ((state.stalls > 0) | (not method._knows_scale))
 
 
-def direction(
-    method: Method, state: MethodState, iterate: Iterate, *, scaled: bool
+def begin(
+    method: Method,
+    state: MethodState,
+    iterate: Iterate,
+    box: Box | None,
+    params: PyTree,
+    *,
+    scaled: bool = True,
 ) -> tuple[Vector, MethodState]:
     """The next direction; if `scaled`, with the length of the best first trial."""
 
-    def sized(direction: Vector, trial: Array | float) -> Vector:
-        direction = vectors.masked(direction, iterate.free)
-        return vectors.scale(state.stretch * trial, direction) if scaled else direction
-
-    def steepest_descent() -> tuple[Vector, Any]:
-        steepest, trial, metric = restart.steepest_descent(
-            iterate, state.stalls, state.fall
+    def steepest_descent(old: tuple[Vector, Any]) -> tuple[Vector, Any]:
+        direction, trial, metric = restart.steepest_descent(
+            iterate, state.stalls, state.fall, scaled=scaled
         )
-        return sized(steepest, trial), method._restart(memory, metric, trial)
+        return direction, method._restart(old[1], metric, trial)
 
-    own, memory = method._direction(state.memory, iterate)
-    own = sized(own, method._first_trial(memory))
-    chosen, memory = batching.where_any(
-        restarts(method, state), steepest_descent, (own, memory)
+    direction, memory = method._direction(state.memory, iterate)
+    if scaled:
+        trial = jnp.asarray(method._first_trial(memory), state.stretch.dtype)
+        direction = vectors.scale(trial, direction)
+    direction, memory = batching.where_any(
+        restarts(method, state), steepest_descent, (direction, memory)
     )
-    return chosen, state._replace(memory=memory)
+    if scaled:
+        direction = vectors.scale(state.stretch, direction)
+    if box is not None:
+        direction = vectors.masked(direction, iterate.free)
+        direction = vectors.masked(direction, box.can_move(params, direction))
+    return direction, state._replace(memory=memory)
 
 
-def update(
-    method: Method, state: MethodState, step: Step, status: Array
+def finish(
+    method: Method,
+    state: MethodState,
+    step: Step,
+    status: Array,
+    bent: tuple[Vector, Vector, Vector] | None,
 ) -> MethodState:
-    """The state after a search has ended with this status; the same if `RUNNING`."""
+    """The state after a search has ended with this status; the same if `RUNNING`.
+
+    With bounds, `bent` is the step's start, its end, and the flags of those free.
+    """
+    if bent is not None:
+        step = chord(step, *bent)
     crossed_kink = status == Status.CROSSED_KINK
     is_held_back = (status == Status.AT_MAX_STEP) & (step.end.step > 0)
     is_far = is_held_back & (step.end.step > FAR)
@@ -116,7 +137,7 @@ def update(
         is_noisy=state.is_noisy | is_rough,
     )
     new = select(status == Status.RUNNING, state._replace(memory=None), new)
-    return together(new)._replace(memory=memory)
+    return new._replace(memory=memory)
 
 
 def restarted(state: MethodState, is_wanted: Array, stalls: Array) -> MethodState:
@@ -143,13 +164,7 @@ def tolerance(
     cannot lead above the start. `sensitivity` is Σ|grad·x|.
     """
     value = value.astype(scalar_dtype(value))
-    size = jnp.abs(value)
-    noise = jnp.minimum(eps(value) ** 0.5 * size, state.gained.astype(value.dtype))
-    return Tolerance(
-        noise=select(state.is_noisy, noise, 0),
-        crosses_kinks=state.is_noisy,
-        resolution=RESOLUTION
-        * eps(value)
-        * jnp.maximum(size, sensitivity.astype(size.dtype)),
-        takes_any_decrease=method._takes_any_decrease(state.memory),
-    )
+    gained = state.gained.astype(value.dtype)
+    noise = jnp.minimum(eps(value) ** 0.5 * jnp.abs(value), gained)
+    allowed = recovery(state.is_noisy, noise, value, sensitivity)
+    return allowed._replace(takes_any_decrease=method._takes_any_decrease(state.memory))

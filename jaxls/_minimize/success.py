@@ -1,0 +1,196 @@
+"""The test of success, where no `gtol` is given.
+
+What a run has learnt cannot tell it that it is done: after a far start its curvature
+may be wrong by 1e8. So a run that seems done, or is stuck, measures the curvature where
+it stands, and takes Newton's steps with it. It succeeds if they come to nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import batching, vectors
+from jaxls._core.scalars import divide, select
+from jaxls._core.vectors import Vector
+from jaxls._linalg import probes
+from jaxls._linalg.probes import Finding, Site
+from jaxls._minimize import monitor
+from jaxls._minimize.monitor import Monitor
+from jaxls._minimize.problem import Problem
+from jaxls._minimize.result import MinimizeStatus
+from jaxls._minimize.run import CHECK, TROUBLE, Evaluated, Run
+
+BACK_OFF = 0.1  # The share to which the gradient must fall before the next test.
+CONTRACTION = 0.1  # A Newton step must leave no more than this share of the gain.
+MAX_TRIES, RETREAT = 4, 0.2  # The tries of a long step, each this share of the last.
+
+
+class Check(NamedTuple):
+    """A test in progress."""
+
+    model: Any  # The measurement.
+    free: Vector  # Flags for the parameters that it covers.
+    inwards: Vector | None
+    last: Finding  # That of the step on trial. The step itself is the line's direction.
+    tries: Array
+    has_moved: Array
+    is_counted: Array  # Whether the run's last step may take in the moves of this test.
+
+
+def is_slight(problem: Problem, run: Run, watch: Monitor, fall: Array) -> Array:
+    """Whether a step whose slope promises `fall` is so slight that a test is due."""
+    precision = problem.precision(run.here)
+    is_due = fall <= precision**0.55 * watch.sensitivity
+    if probes.suited(run.here.x) is probes.Krylov:
+        is_due |= fall <= precision**0.85 * abs(run.here.value)
+        is_due &= watch.norm <= problem.gtol
+    return is_due & (watch.sensitivity < watch.next_check)
+
+
+def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
+    """Whether the next step should be slight, judging by the one just taken."""
+    watch, gained = run.monitor, run.method.gained.astype(run.here.value.dtype)
+    ratio = jnp.minimum(divide(watch.sensitivity, before.sensitivity), 1)
+    fall = -run.last.step * run.last.slope * ratio**2
+    # Parameters that tend to zero never move by a slight share of themselves.
+    is_nothing = fall <= problem.precision(run.here) ** 1.5 * gained
+    is_nothing &= watch.sensitivity < BACK_OFF**3 * watch.next_check
+    return is_slight(problem, run, watch, select(is_nothing, 0, fall))
+
+
+def _has_vanished(problem: Problem, run: Run) -> Array:
+    """Whether the minimum is the origin, where a parameter has no digits to get right."""
+    least = problem.precision(run.here) ** 1.5 * run.monitor.first_size
+    is_origin = vectors.largest(run.here.x).astype(least.dtype) < least
+    return is_origin & (run.monitor.norm <= problem.gtol)
+
+
+def opened(problem: Problem, here: Evaluated) -> tuple[Check, Array]:
+    """A new test, and whether a parameter rests on a bound with no slope there."""
+    (grad, free), x, box = here.projected(problem.box), here.x, problem.box
+    inwards, no = None, jnp.zeros((), bool)
+    is_resting = no
+    if box is None:
+        free = jax.tree.map(lambda x: jnp.ones_like(x, bool), x)
+    else:
+        inwards = box.inwards(here.params, _site(problem, here, None, None).extents())
+        raw = vectors.from_grad(here.grad)
+        rests = jax.tree.map(lambda g, way: (g == 0) & (way != 0), raw, inwards)
+        free, is_resting = (
+            jax.tree.map(jnp.logical_or, free, rests),
+            vectors.largest(rests),
+        )
+    model = probes.suited(x).start(_site(problem, here, free, inwards), free)
+    zero = vectors.zero(grad)
+    last = Finding(None, zero + jnp.inf, zero, no, no, zero, no, no)
+    return Check(
+        model, free, inwards, last, jnp.zeros((), jnp.int32), no, no
+    ), is_resting
+
+
+def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
+    """Opens a test. A method with a Hessian takes products with it for the probes."""
+    check, is_resting = opened(problem, run.here)
+    method = run.method
+    if problem.method._uses_hessian:
+        site = _site(problem, run.here, check.free, check.inwards)
+        hessian = problem.objective.hessian(run.here.params)
+        is_wanted = (run.phase == TROUBLE) & ~is_resting  # It has no limits on a bound.
+
+        def goes_on(carry: Any) -> Array:
+            return is_wanted & carry[0].is_open()
+
+        def turn(carry: Any) -> Any:
+            s = carry[0].probe(site)
+            y = vectors.masked(hessian(s), check.free)
+            rise = vectors.dot(s, site.grad) + vectors.dot(s, y) / 2
+            new = carry[0].absorb(site, s, y, rise), carry[1] + 1
+            return select(goes_on(carry), new, carry)
+
+        model, count = batching.while_any(goes_on, turn, (check.model, check.tries))
+        check = check._replace(model=model)
+        method = method._replace(
+            memory=problem.method._with_products(method.memory, count)
+        )
+    watch = run.monitor._replace(next_check=BACK_OFF * run.monitor.sensitivity)
+    check = check._replace(is_counted=is_counted)
+    return run._replace(check=check, monitor=watch, method=method).at(CHECK)
+
+
+def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
+    """Takes in an evaluation: a probe, or a trial of Newton's step."""
+    check, here = run.check, run.here
+    site, there = (_site(problem, p, check.free, check.inwards) for p in (here, trial))
+    rise = select(trial.is_finite(problem.box), there.value - site.value, jnp.nan)
+    s, y = vectors.subtract(there.x, site.x), vectors.subtract(there.grad, site.grad)
+    probed = check._replace(model=check.model.absorb(site, s, y, rise))
+
+    # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
+    # what the run has gained, but for rounding.
+    noise = jnp.minimum(site.noise(check.model.stiffness), run.method.gained)
+    is_near = check.last.is_near()
+    is_better = is_near & (rise <= noise + site.noise(0 * noise))
+    is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain
+    is_probe = check.model.is_open()
+    moves = ~is_probe & (is_better | (rise < -check.last.least_gain))
+    tries = select(is_near == moves, check.tries + (~moves).astype(jnp.int32), MAX_TRIES)
+    tried = check._replace(tries=tries, has_moved=check.has_moved | moves)
+
+    grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(tries)
+    moved = run._replace(
+        here=trial,
+        steps=run.steps + (~check.is_counted).astype(jnp.int32),
+        monitor=monitor.moved(run.monitor, trial.x, trial.value, grad, zero),
+        method=run.method._replace(gained=jnp.maximum(run.method.gained - rise, 0)),
+    )
+    check = select(
+        is_probe, probed, tried._replace(is_counted=check.is_counted | moves)
+    )
+    return select(moves, moved, run)._replace(check=check)
+
+
+def advance(problem: Problem, run: Run) -> Run:
+    """Asks for the next evaluation, or ends the test with success or in `TROUBLE`."""
+    check, here, last = run.check, run.here, run.check.last
+    site = _site(problem, here, check.free, check.inwards)
+    found = check.model.finding(site, problem.gtol)
+    is_far, is_probing = ~last.is_near(), check.model.is_open()
+    is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
+    # Far from a minimum, the method's own first step is safer than Newton's.
+    is_new = (run.method.gained == 0) & (run.method.stalls == 0) & (run.monitor.norm > 0)
+    is_spent |= is_new & ~found.is_near() & ~check.has_moved
+    is_spent |= ~is_far & (found.gain > CONTRACTION * last.gain)
+
+    is_valid = ~is_probing & ~(is_far & check.has_moved)
+    if problem.box is not None:  # A move may have freed a parameter that has no probe.
+        held = jax.tree.map(jnp.logical_not, check.free)
+        is_valid &= (
+            vectors.largest(vectors.masked(here.projected(problem.box)[0], held)) == 0
+        )
+    passes = is_valid & found.is_minimum & (found.is_accurate | is_spent)
+    passes |= ~is_probing & found.is_convex & _has_vanished(problem, run)
+
+    share = select(is_far, RETREAT ** check.tries.astype(site.value.dtype), 1)
+    step = select(is_probing, check.model.probe(site), vectors.scale(share, found.step))
+    goes_on = is_probing | ~is_spent
+    last = select(is_probing, last, found._replace(step=None))
+    run = run._replace(check=check._replace(last=last), has_passed=passes)
+    run = run.towards(vectors.to_params(step, here.params), CHECK)
+    run = select(goes_on, run, run.at(TROUBLE))
+    return run.ended(passes, int(MinimizeStatus.CONVERGED))
+
+
+def units(problem: Problem, run: Run) -> Vector:
+    """The parameters' units, as the test has measured them."""
+    return run.check.model.scales(_site(problem, run.here, None, None))
+
+
+def _site(
+    problem: Problem, point: Evaluated, free: Vector | None, inwards: Vector | None
+) -> Site:
+    x, grad = point.x, vectors.masked(vectors.from_grad(point.grad), free)
+    inwards = vectors.zeros_like(x) if inwards is None else inwards
+    value = point.value.astype(vectors.dtype(x))
+    return Site(x, value, grad, inwards, problem.precision(point))

@@ -1,0 +1,295 @@
+"""With the default `gtol`, a right fit is a success and a wrong one never is."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import xlogy
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import least_squares
+
+import jaxls
+from jaxls import MinimizeStatus
+from tests.methods.problems import every_method
+
+pytestmark = pytest.mark.numerical
+T, T50, ROW = np.linspace(0, 10, 60), np.linspace(0, 10, 50), np.arange(60)
+DECAY = 500 * np.exp(-T / 2) + 40 + 10 * np.sin(37 * ROW**2)
+ANSWER = np.array([502.679, 2.01560, 36.9896])
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user_has_it():
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def x64(request, _as_a_user_has_it):
+    with jax.enable_x64(request.param):
+        yield request.param
+
+
+def lanes(fun, x0, *data, **options):
+    """A fit for each row of the data, from one start or from a row each."""
+
+    def fit(row):
+        return jaxls.minimize(fun, row[0], args=row[1:], **options)
+
+    x0 = np.broadcast_to(np.array(x0, float), (len(data[0]), np.shape(x0)[-1]))
+    return jax.device_get(jax.jit(lambda *rows: jax.lax.map(fit, rows))(x0, *data))
+
+
+def decay(p, y, constant):
+    return jnp.sum((p[0] * jnp.exp(-T / p[1]) + p[2] - y) ** 2) + constant
+
+
+def test_a_decay_from_near_from_its_answer_and_with_a_constant():
+    starts = [[400, 3, 30], ANSWER, [400, 3, 30]]
+    found = lanes(decay, starts, np.tile(DECAY, (3, 1)), np.array([0, 0, 1e8]))
+    assert np.all(found.success) and np.all(found.num_evals[:2] <= [25, 8])
+    assert_allclose(found.params, [ANSWER] * 3, rtol=1e-4)
+
+
+@every_method
+def test_right_fits_succeed_in_any_units(method, x64):
+    """Noisy or exact, from near or from the answer, with a bound that holds or not."""
+    exact = 500 * np.exp(-T / 2) + 40
+    starts, ys, highs, answers = [], [], [], []
+    for y, high in [(DECAY, np.inf), (exact, np.inf), (DECAY, 1.9), (exact, 1.9)]:
+        best = least_squares(
+            lambda p, y=y: p[0] * np.exp(-T / p[1]) + p[2] - y,
+            [500, 1.8, 40],
+            bounds=(0, [np.inf, high, np.inf]),
+            **dict.fromkeys(["xtol", "ftol", "gtol"], 1e-15),
+        ).x
+        for unit in np.logspace(-8, 4, 7):
+            best[1] = np.where(high < np.inf, high, best[1])  # SciPy stays inside.
+            answers += 2 * [best * [unit, 1, unit]]
+            starts += [answers[-1], answers[-1] * [0.8, 0.7, 1.3]]
+            ys, highs = ys + 2 * [unit * y], highs + 2 * [high]
+
+    def fit(row):
+        x0, y, high = row
+        bounds = 0, jnp.array([jnp.inf, high, jnp.inf])
+        return jaxls.minimize(decay, x0, method, args=(y, 0), bounds=bounds)
+
+    rows = tuple(map(np.array, (starts, ys, highs)))
+    found = jax.jit(lambda rows: jax.lax.map(fit, rows))(rows)
+    assert_array_equal(found.status, MinimizeStatus.CONVERGED)
+    assert_allclose(found.params, answers, rtol=1e-6 if x64 else 1e-3)
+    assert found.num_evals[::2].max() <= 3 + 5
+
+
+def test_a_gtol_within_reach_is_still_met(x64):
+    rng = np.random.default_rng(0)
+    ys = 2 * np.exp(-T / 2) + 0.5 + 0.1 * rng.normal(size=(100, 60))
+    found = lanes(lambda p, y: decay(p, y, 0) / 60, [1, 1, 1], ys)
+    assert np.all(found.success)
+    assert abs(found.grad).max() <= (1e-6 if x64 else 1e-4)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
+@pytest.mark.parametrize("model", ["lifetime", "saturation"])
+def test_a_faint_signal_from_ones(model, method, x64):
+    def curve(p):
+        if model == "lifetime":
+            return p[0] * jnp.exp(-T50 / p[1])
+        return p[0] / (1 + p[1] / T50[1:])
+
+    def fun(p, height):
+        return jnp.sum((curve(p) - curve([height, 3])) ** 2)
+
+    heights = np.logspace(-16 if x64 else -8, 0, 17)
+    found = lanes(fun, [1, 1], heights, method=method)
+    is_right = np.isclose(found.params, np.c_[heights, 3 + 0 * heights], 1e-3, 0).all(1)
+    # Between the poles of a negative constant, a saturation curve has other minima.
+    is_between_poles = (found.params[:, 1] < 0) & (model == "saturation")
+    assert_array_equal(found.success | is_between_poles, is_right | is_between_poles)
+    assert np.all(is_right) if model == "lifetime" else is_right.mean() > 0.3
+
+
+def test_a_faint_signal_among_many_parameters():
+    def fun(p, height):
+        curves = jnp.outer(p[1:], jnp.exp(-T50 / p[0]))
+        curves -= height * np.exp(-T50[None] / 3)
+        return jnp.sum(curves**2)
+
+    found = lanes(fun, np.ones(100), np.logspace(-8, -2, 7))
+    assert np.all(found.success)
+    assert_allclose(found.params[:, 0], 3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton"])
+def test_no_minimum_is_no_success(method):
+    found = lanes(lambda x, c: c * (x[0] - 2 * x[1]), [1, 1], np.logspace(-24, 0, 7), method=method)
+    assert not np.any(found.success)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
+def test_a_stalled_fit_is_no_success(method):
+    u = np.linspace(-1, 1, 41)
+    cases = [(c, h) for c in np.logspace(1, 7, 13) for h in (1e-6, 1e-3, 1, 1e3)]
+    xs = np.array([centre + 10 * u for centre, _ in cases])
+    shape = 1 + u + 2 * u**2 + 0.05 * np.sin(37 * np.arange(41) ** 2)
+    ys = np.array([height * shape for _, height in cases])
+
+    def fun(p, x, y):
+        return jnp.sum((p[0] + p[1] * x + p[2] * x**2 - y) ** 2)
+
+    found = lanes(fun, np.zeros(3), xs, ys, method=method)
+    least = np.polyfit(u, ys.T, 2, full=True)[1]
+    assert np.all(found.value[found.success] < 1.01 * least[found.success])
+    assert np.all(found.success[:8])
+
+
+def softmax_loss(w, y):
+    logits = np.c_[np.ones(60), T / 10] @ w[:6].reshape(2, 3)
+    labels = jax.nn.one_hot((7 * y).astype(int) % 3, 3)
+    return -jnp.mean(jnp.sum(jax.nn.log_softmax(logits) * labels, 1))
+
+
+REDUNDANT = [
+    lambda p, y: jnp.mean((p[0] * p[1] * jnp.exp(-T / p[2]) + p[3] - y) ** 2),
+    lambda p, y: jnp.mean(((p[0] + p[1]) * jnp.exp(-T / p[2]) + p[3] - y) ** 2),
+    lambda p, y: jnp.mean((p[0] * jnp.exp(p[1] - T / p[2]) + p[3] - y) ** 2),
+    lambda p, y: jnp.mean((p[:4] @ np.array([T / 10, T / 5, 0 * T + 1, T / 10 + 1]) - y) ** 2),
+    lambda p, y: (p[:3] @ p[:3] - y[0]) ** 2,
+    softmax_loss,
+]
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
+def test_parameters_that_the_data_do_not_fix(method, x64):
+    """Each loss has a flat valley, and the last parameter is in none of them."""
+    rng, kinds = np.random.default_rng(0), np.repeat(range(len(REDUNDANT)), 20)
+    noise = rng.choice([0, 0.01, 0.1], (len(kinds), 1))
+    ys = 2 * np.exp(-T / 2) + 0.5 + noise * rng.normal(size=(len(kinds), 60))
+    starts = rng.uniform(0.5, 1.5, (len(kinds), 7))
+
+    def fun(p, y, kind):
+        return jax.lax.switch(kind, REDUNDANT, p, y)
+
+    found = lanes(fun, starts, ys, kinds, method=method)
+    assert_array_equal(found.status, MinimizeStatus.CONVERGED)
+    assert_allclose(found.params[:, -1], starts[:, -1], rtol=1e-6)
+
+
+def test_a_nan_gradient_at_a_finite_value_is_named():
+    def fun(p):
+        return jnp.sum((jnp.exp(-((T50 / p[0]) ** p[1])) - np.exp(-((T50 / 2) ** 1.5))) ** 2)
+
+    result = jaxls.minimize(fun, jnp.ones(2))
+    assert result.status == MinimizeStatus.NON_FINITE
+    assert "0·∞" in repr(result) and "jnp.where" in repr(result)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
+def test_a_minimum_with_a_nan_gradient_is_a_kink(method, x64):
+    centres = np.vstack([[1, 2, 3], np.random.default_rng(0).integers(1, 9, (9, 3))])
+    found = lanes(lambda x, c: jnp.linalg.norm(x - c), np.zeros(3), 1.0 * centres, method=method)
+    assert_array_equal(found.status, MinimizeStatus.PRECISION_LIMIT)
+    assert_allclose(found.params, centres, rtol=1e-5)
+
+
+def test_minima_on_kinks_are_no_success(x64):
+    rng = np.random.default_rng(0)
+
+    def fun(p, y, weight):
+        return jnp.sum(jnp.abs(p[0] + p[1] * T[:15] - y)) + weight * jnp.abs(p[1])
+
+    found = lanes(fun, [1, 1], 5 + rng.normal(size=(100, 15)), np.tile([0, 50.0], 50))
+    assert_array_equal(found.status, MinimizeStatus.PRECISION_LIMIT)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"gtol": 1e-3}, {"method": "newton"}, {"method": "trust-region"}], ids=str
+)
+def test_a_nan_slope_on_a_bound(options):
+    hits = np.array([0.0, 3, 7, 10, 5])
+
+    def fit(tries):
+        def fun(p):
+            return -jnp.sum(xlogy(hits, p) + xlogy(tries - hits, 1 - p))
+
+        result = jaxls.minimize(fun, jnp.full(5, 0.5), bounds=(0, 1), **options)
+        return result.params, result
+
+    for mode in (jax.jacfwd, jax.jacrev)[: 1 if options else 2]:
+        slopes, result = jax.jit(mode(fit, has_aux=True))(np.full(5, 10.0))
+        assert result.success and np.all(np.isfinite(result.grad))
+        assert_allclose(result.params, hits / 10, atol=1e-4)
+        assert_array_equal(result.active, [-1, 0, 0, 1, 0])
+        assert_allclose(slopes, np.diag([0, -0.03, -0.07, 0, -0.05]), atol=1e-4)
+
+
+@every_method
+def test_no_slope_on_a_bound(method):
+    def fun(s, target):
+        return jnp.sum((jnp.hypot(1, s) - target) ** 2)
+
+    starts, targets = [[0.9], [0], [0.9], [0]], np.array([1.1, 1.1, 0.9, 0.9])
+    found = lanes(fun, starts, targets, method=method, bounds=(0, None))
+    assert np.all(found.success)
+    assert_allclose(found.params[:, 0], [0.458258, 0.458258, 0, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_an_infinite_slope_on_a_bound(mode):
+    def fit(k):
+        def fun(w):
+            return jnp.sum((w - np.array([-1, 4.25])) ** 2 + k * jnp.sqrt(w))
+
+        result = jaxls.minimize(fun, jnp.array([1.0, 4]), bounds=(0, None))
+        return result.params, result.success
+
+    slopes, success = jax.jit(mode(fit, has_aux=True))(1.0)
+    assert success
+    assert_allclose(slopes, [0, -0.124925], atol=1e-5)
+
+
+def test_a_first_step_onto_a_plateau():
+    omega = np.geomspace(1e6, 1e11, 30)
+
+    def impedance(p):
+        return p[0] + 1j * omega * p[2] + 1 / (1 / p[1] + 1j * omega * p[3])
+
+    def fun(p, q):
+        error = impedance(p) / impedance(q) - 1
+        return jnp.sum(error.real**2 + error.imag**2)
+
+    truths = [2, 4700, 1e-8, 5e-12] * np.array([[1], [0.7], [1.5], [2]])
+    found = lanes(fun, [1, 1000, 0, 0], truths, bounds=(0, None))
+    assert np.all(found.success)
+    assert_allclose(found.params, truths, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton"])
+def test_a_slope_whose_square_overflows(method):
+    scales = np.array([1e22, 1e30, 1e-22])
+    found = lanes(lambda w, c: jax.nn.softplus(-c * w[0]), [0], scales, method=method)
+    assert found.value.max() < 1e-3
+
+
+@pytest.mark.parametrize("method", ["trust-region", "newton", "newton-cg"])
+def test_a_method_with_a_hessian_leaves_maxima_and_saddles(method):
+    m, fit = np.array([1.0, 2, 3]), functools.partial(jaxls.minimize, method=method)
+    for fun, x0 in [
+        (lambda u: jnp.sum((jnp.outer(u, u) - np.outer(m, m)) ** 2), np.zeros(3)),
+        (lambda x: (x[0] ** 2 - 1) ** 2 + x[1:] @ x[1:], np.r_[0.0, np.ones(299)]),
+    ]:
+        result = fit(fun, x0)
+        assert result.success and result.value < 1e-6
+
+
+def test_the_trust_region_does_not_leap_from_beside_a_maximum():
+    def fun(x, width):
+        wells = jnp.exp(-4 * (x / width - 2) ** 2) + jnp.exp(-4 * (x / width + 2) ** 2)
+        return jnp.sum(jnp.exp(-((x / width) ** 2)) - wells / 2)
+
+    starts = np.array([[1e-5], [1e-7], [1e-3], [-1e-4]])
+    found = lanes(fun, starts, np.ones(4), method="trust-region")
+    assert np.all(found.success)
+    assert_allclose(found.params, 2.01726 * np.sign(starts), rtol=1e-4)
