@@ -6,7 +6,7 @@ from jaxls._driver.line_search import line_search, scalar_search
 from jaxls._driver.result import LineSearchResult, Trace
 from jaxls._minimize.minimize import minimize
 from jaxls._minimize.minimizer import Minimizer
-from jaxls._minimize.result import History, MinimizeResult, MinimizeStatus
+from jaxls._minimize.result import FitResult, History, MinimizeResult, MinimizeStatus
 from jaxls._minimize.state import MinimizerState
 from jaxls._optax.lbfgs import lbfgs
 from jaxls._optax.state import LBFGSState, LineSearchInfo, ScaleByLineSearchState
@@ -28,6 +28,7 @@ __all__ = [
     "BaseSearch",
     "Bisection",
     "CstepResult",
+    "FitResult",
     "Goldstein",
     "HagerZhang",
     "History",

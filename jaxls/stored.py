@@ -24,6 +24,7 @@ from jaxls._methods.trust_region import RegionMemory
 from jaxls._minimize import minimize, result
 from jaxls._minimize.result import (
     DetailedResult,
+    FitResult,
     History,
     MinimizeResult,
     MinimizeStatus,
@@ -42,6 +43,7 @@ from jaxls._searches.initial_step import LastSearch
 from jaxls._searches.status import Status
 
 _PUBLIC = (
+    FitResult,
     History,
     LBFGSState,
     LineSearchInfo,
@@ -98,5 +100,15 @@ for _class in (*_PUBLIC, *_PRIVATE):
         jax.export.register_namedtuple_serialization(
             _class, serialized_name=f"jaxls.{_name}"
         )
+jax.export.register_pytree_node_serialization(
+    FitResult,
+    serialized_name="jaxls.FitResult",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+    # An export from before the class grew has fewer children.
+    from_children=lambda _, children: FitResult(
+        **dict(zip(FitResult.__annotations__, children, strict=False))
+    ),
+)
 for _path, _module in _MOVED.items():
     sys.modules[f"jaxls.{_path}"] = _module

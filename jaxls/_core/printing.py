@@ -51,6 +51,8 @@ def _line(result: Any, field: str) -> str:
         return f"max|projected grad|: {_summary(entries.max(axis=-1, initial=0))}"
     if field == "active":
         return f"active bounds: {_summary(entries.sum(axis=-1))} of {entries.shape[-1]}"
+    if field == "used_fallback":
+        return f"{field}: {int(entries.sum()) if lanes else bool(entries.any())}"
     return f"{field}: {_summary(getattr(result, field))}"
 
 

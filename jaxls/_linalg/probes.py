@@ -23,7 +23,7 @@ CLEAR, AIM = 10.0, 100.0  # The least ratio of signal to noise, and that of a re
 RETRIES, MAX_GROWTH, SHRINK = 3, 1e4, 1 / 30
 ABOVE, BELOW = 0.05, 0.35  # By these shares of s·y a value may miss its parabola.
 NEAR = 0.02  # At a minimum, Newton's step is within this share of each probe.
-VALID = 50.0  # The curvature holds within so many probes of where it was measured.
+VALID = 1.7  # The curvature holds within this times √reach of each parameter.
 ESCAPE = 10.0  # A step along negative curvature, in probes.
 
 
@@ -69,7 +69,7 @@ class Finding(NamedTuple):
 
     step: Vector  # Newton's, or one that leaves a saddle or a plateau.
     gain: Array  # What Newton's step promises.
-    distance: Array  # Its length in probes.
+    distance: Array  # Its length, where the curvature holds up to 1.
     is_convex: Array  # Whether no probe showed a saddle, a plateau or a kink.
     is_whole: Array  # Whether the model covers all directions, and is convex.
     least_gain: Array  # A long step that gains no more than this is none.
@@ -78,7 +78,7 @@ class Finding(NamedTuple):
 
     def is_near(self) -> Array:
         """Whether the curvature still holds at the end of the step."""
-        return self.is_whole & (self.distance <= VALID)
+        return self.is_whole & (self.distance <= 1)
 
 
 class Dense(NamedTuple):
@@ -129,8 +129,8 @@ class Dense(NamedTuple):
         no = jnp.zeros_like(self.was_rough)
         return self._replace(index=index, step=step, retries=0 * index, was_rough=no)
 
-    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Dense":
-        """The state after a probe, over which the value changed by `rise`."""
+    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array) -> "Dense":
+        """The state after a probe, over which the value changed by `rise` ± `lost`."""
         s, y, x = ravel(s), ravel(y), ravel(site.x)
         is_row = jnp.arange(len(s), dtype=jnp.int32) == self.index
         slope, bend, overlaps = dot(ravel(site.grad), s), dot(s, y), dots(self.rows, y)
@@ -152,7 +152,7 @@ class Dense(NamedTuple):
         noise = jnp.sqrt(rounding**2 + sums / CLEAR**2)
         # A saturating objective, or a kink, rises by more than the parabola. A flat
         # minimum, as of x⁴, rises by less.
-        misfit, allowed = rise - slope - bend / 2, site.noise(stiffness)
+        misfit, allowed = rise - slope - bend / 2, site.noise(stiffness) + lost
         fits = (misfit <= ABOVE * abs(bend) + allowed) & (misfit >= -BELOW * abs(bend) - allowed)
         is_rough = ~fits
         unseen = ROUNDING * site.precision * alone**2  # Less than this is no curvature.
@@ -218,12 +218,12 @@ class Dense(NamedTuple):
         return Finding(
             step=vectors.unravel(combine(newton, self.rows) + self.escape, site.x),
             gain=gain,
-            distance=distance,
+            distance=distance * site.reach**0.5 / VALID,
  is_convex=~self.is_doubtful,
  is_whole=~self.is_doubtful,
             least_gain=jnp.zeros_like(gain),
             is_minimum=is_minimum,
-            is_accurate=is_flat_enough & ~self.has_flat & (gain <= site.negligible(self.stiffness)),
+            is_accurate=is_flat_enough & ~self.has_flat & (gain <= site.precision * size + (site.rounding(self.stiffness) / ROUNDING) ** 2),
         )
 
 
@@ -259,7 +259,7 @@ class Krylov(NamedTuple):
     def scales(self, site: Site) -> Vector:
         return jax.tree.map(abs, site.x)
 
-    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Krylov":
+    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array) -> "Krylov":
         bend, is_first = dot(s, y), self.count == 0
         is_convex, is_concave = bend > 0, bend <= 0
         length = divide(-dot(self.residual, s), bend)

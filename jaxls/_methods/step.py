@@ -127,6 +127,8 @@ def finish(
     length, slope = step.end.step.astype(dtype), step.start.slope.astype(dtype)
     decrease = select(length > 0, step.start.value - step.end.value, 0).astype(dtype)
     stretch = jnp.clip(STRETCH * length * state.stretch, 1, jnp.finfo(dtype).max)
+    if (has_radius := method._takes_any_decrease(memory)) is not None:
+        stretch = select(has_radius, 1, stretch)
     new = MethodState(
         memory=None,
         age=age,

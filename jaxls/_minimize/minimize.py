@@ -11,7 +11,7 @@ from jaxls._methods.base import Method
 from jaxls._minimize import implicit, state, summary
 from jaxls._minimize.arguments import Arguments, as_method
 from jaxls._minimize.problem import Options, Problem
-from jaxls._minimize.result import MinimizeResult
+from jaxls._minimize.result import FitResult, MinimizeResult
 from jaxls._searches import initial_step as rules
 from jaxls._searches.protocol import Search
 
@@ -32,7 +32,8 @@ def minimize(
     max_evals: int | None = None,
     history: bool = False,
     progress: bool = False,
-) -> MinimizeResult:
+    diagnostics: bool = False,
+) -> MinimizeResult | FitResult:
     """Finds a local minimum of `fun(params, *args)`.
 
     It works under `jit`, `vmap` and `grad`. A run that fails says why in its status,
@@ -59,15 +60,16 @@ def minimize(
         has_aux: Whether `fun` returns a pair (value, aux).
         mode: How gradients are taken: `"reverse"`, or `"forward"` for an objective
             that holds a `while_loop`.
-        gtol: The run succeeds when max|grad| ≤ `gtol`; with bounds, of the projected
-            gradient. By default it is 1e-6 in float64, 1e-4 in float32 and 1e-2 in half
-            precision, and the run also goes on while tests that no units affect show
-            that much is left to gain.
+        gtol: If given, the run succeeds when max|grad| ≤ `gtol`; with bounds, of the
+            projected gradient. By default it succeeds when the curvature that it
+            measures shows a minimum, to the precision at hand and in any units.
         max_steps: The most steps to take. It is static.
         max_evals: The most evaluations to make, if any limit. It is static. Either
             budget may be `sys.maxsize`, which means 2³¹ − 1.
         history: Whether to record each step.
         progress: Whether to show a progress bar. It needs tqdm.
+        diagnostics: Whether to return a `FitResult` that says how often the run
+            restarted, and whether another method took over.
 
     Returns:
         The last point, the objective there, and how the run ended.
@@ -93,12 +95,14 @@ def minimize(
         progress=progress,
     )
     x0, rows = checks.as_params(x0, "x0"), arguments.history_rows
-    return summary.padded(arguments.call(_minimize, x0, args, rows=rows))
+    return summary.padded(
+        arguments.call(_minimize, x0, args, rows=rows, diagnostics=bool(diagnostics))
+    )
 
 
 def _minimize(
-    problem: Problem, options: Options, x0: PyTree, *, rows: int
-) -> MinimizeResult:
+    problem: Problem, options: Options, x0: PyTree, *, rows: int, diagnostics: bool
+) -> MinimizeResult | FitResult:
     start = state.init(problem, x0, rows, is_resumable=False)
     end = implicit.solve(problem, options, start, None)
-    return summary.summarize(end, problem.method, problem.box)
+    return summary.summarize(end, problem.method, problem.box, diagnostics=diagnostics)

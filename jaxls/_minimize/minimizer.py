@@ -17,7 +17,7 @@ from jaxls._minimize import implicit, summary
 from jaxls._minimize import state as states
 from jaxls._minimize.arguments import Arguments, as_method
 from jaxls._minimize.problem import Options, Problem, Request
-from jaxls._minimize.result import MinimizeResult
+from jaxls._minimize.result import FitResult, MinimizeResult
 from jaxls._minimize.state import MinimizerState
 from jaxls._searches.initial_step import Rule
 from jaxls._searches.protocol import Search
@@ -56,7 +56,9 @@ class Minimizer:
         max_evals: int | None = None,
         history: bool = False,
         progress: bool = False,
+        diagnostics: bool = False,
     ) -> None:
+        self._diagnostics = bool(diagnostics)
         self._arguments = Arguments(
             fun=fun,
             method=as_method(method),
@@ -93,7 +95,7 @@ class Minimizer:
         """
         return self._go_on(state, args, afresh=True, num_steps=-1)
 
-    def result(self, state: MinimizerState) -> MinimizeResult:
+    def result(self, state: MinimizerState) -> MinimizeResult | FitResult:
         """The run so far, as `minimize` would report it."""
         self._check_kind(state)
         params = checks.as_params(state.params, "state.params")
@@ -102,7 +104,8 @@ class Minimizer:
         state, box = nodes.hidden(
             (state, as_box(self._arguments.bounds, params)), params
         )
-        return summary.padded(nodes.restored(_summarize(state, method, box)))
+        result = _summarize(state, method, box, diagnostics=self._diagnostics)
+        return summary.padded(nodes.restored(result))
 
     def _go_on(
         self, state: MinimizerState, args: Any, *, afresh: bool, num_steps: int
@@ -133,7 +136,7 @@ class Minimizer:
             )
 
 
-_summarize = jax.jit(summary.summarize, inline=True)
+_summarize = jax.jit(summary.summarize, static_argnames="diagnostics", inline=True)
 
 
 def _blank(

@@ -1,8 +1,10 @@
 """What `minimize` returns."""
 
 import collections
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxls._core.codes import ExplainedCode
@@ -20,7 +22,11 @@ class MinimizeStatus(ExplainedCode):
     """
 
     RUNNING = 0, "The run has not ended."
-    CONVERGED = 1, "No entry of the gradient exceeds `gtol`."
+    CONVERGED = (
+        1,
+        "The run has found a minimum, to the precision at hand. With a given `gtol`, "
+        "no entry of the gradient exceeds that.",
+    )
     MAX_STEPS = (
         2,
         "The run took `max_steps` steps, and was still descending. Raise `max_steps`, "
@@ -33,9 +39,10 @@ class MinimizeStatus(ExplainedCode):
     )
     PRECISION_LIMIT = (
         4,
-        "No step makes progress that this precision can show, so `params` is likely "
-        "as good as it gets. Raise `gtol`, or use float64. A kink or a jump in the "
-        "objective ends a run this way too.",
+        "No step makes progress that this precision can show, and yet `params` is not "
+        "shown to be a smooth minimum. It may be one on a kink or a jump, or the run "
+        "may have stalled short of it: centre the features, start nearer, or use "
+        "float64. A given `gtol` may be out of reach: raise it, or leave it out.",
     )
     UNBOUNDED = (
         5,
@@ -88,7 +95,8 @@ class MinimizeResult(NamedTuple):
         grad: Its gradient there, as `jax.grad` gives it.
         aux: Its auxiliary data there, or `None` without `has_aux`.
         status: A `MinimizeStatus` code.
-        success: Whether max|grad| ≤ `gtol`.
+        success: Whether the run has found a minimum, to the precision at hand. With a
+            given `gtol`, whether max|grad| ≤ `gtol`.
         num_steps: The number of searches that moved the parameters.
         num_evals: The number of evaluations of value and gradient, the first included.
         history: The record of each step, or `None` without `history=True`.
@@ -140,7 +148,52 @@ class DetailedResult(_Details, MinimizeResult):  # type: ignore[misc]
     __slots__ = ()
 
     def __repr__(self) -> str:
-        printed = _PRINTED + tuple(
-            name for name in _DETAILS[::-1] if getattr(self, name) is not None
-        )
+        printed = _present(self, _DETAILS[::-1])
         return describe(self, MinimizeStatus, printed, "MinimizeResult")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class FitResult:
+    """A result with more than a `MinimizeResult` has room for.
+
+    It has every attribute of that class, with the same meaning, and those below. What
+    was not asked for is `None`. It is a pytree and no tuple, so read it by name: later
+    releases may add attributes.
+
+    Attributes:
+        num_restarts: With `diagnostics=True`, how often the method dropped what it had
+            learnt and started again.
+        used_fallback: With `diagnostics=True`, whether a quasi-Newton method took over
+            from the one that was asked for.
+    """
+
+    params: PyTree
+    value: Array
+    grad: PyTree
+    aux: PyTree
+    status: Array
+    success: Array
+    num_steps: Array
+    num_evals: Array
+    history: History | None = None
+    active: PyTree = None
+    projected_grad: PyTree = None
+    num_hessian_products: Array | None = None
+    num_restarts: Array | None = None
+    used_fallback: Array | None = None
+
+    def _asdict(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+
+    def _replace(self, **changes: Any) -> "FitResult":
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        more = (*_DETAILS[::-1], "num_restarts", "used_fallback")
+        return describe(self, MinimizeStatus, _present(self, more))
+
+
+def _present(result: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The attributes to print."""
+    return _PRINTED + tuple(n for n in names if getattr(result, n) is not None)

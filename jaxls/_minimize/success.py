@@ -52,11 +52,14 @@ def is_slight(problem: Problem, run: Run, watch: Monitor, fall: Array) -> Array:
 def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
     """Whether the next step should be slight, judging by the one just taken."""
     watch, gained = run.monitor, run.method.gained.astype(run.here.value.dtype)
-    ratio = jnp.minimum(divide(watch.sensitivity, before.sensitivity), 1)
+    has_fallen = watch.sensitivity < before.sensitivity
+    ratio = select(has_fallen, watch.sensitivity / before.sensitivity, 1)
     fall = -run.last.step * run.last.slope * ratio**2
     # Parameters that tend to zero never move by a slight share of themselves.
-    is_nothing = fall <= problem.precision(run.here) ** 1.5 * gained
-    is_nothing &= watch.sensitivity < BACK_OFF**3 * watch.next_check
+    precision = problem.precision(run.here)
+    is_nothing = fall <= precision**2 * gained
+    is_nothing &= watch.sensitivity < precision**0.5 * watch.next_check
+    is_nothing |= watch.sensitivity == 0
     return is_slight(problem, run, watch, select(is_nothing, 0, fall))
 
 
@@ -106,7 +109,7 @@ def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
             s = carry[0].probe(site)
             y = vectors.masked(hessian(s), check.free)
             rise = vectors.dot(s, site.grad) + vectors.dot(s, y) / 2
-            new = carry[0].absorb(site, s, y, rise), carry[1] + 1
+            new = carry[0].absorb(site, s, y, rise, 0 * rise), carry[1] + 1
             return select(goes_on(carry), new, carry)
 
         model, count = batching.while_any(goes_on, turn, (check.model, check.tries))
@@ -125,13 +128,15 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     site, there = (_site(problem, p, check.free, check.inwards) for p in (here, trial))
     rise = select(trial.is_finite(problem.box), there.value - site.value, jnp.nan)
     s, y = vectors.subtract(there.x, site.x), vectors.subtract(there.grad, site.grad)
-    probed = check._replace(model=check.model.absorb(site, s, y, rise))
+    # A value that has fallen far may be the difference of terms that large.
+    lost = site.precision * run.method.gained
+    probed = check._replace(model=check.model.absorb(site, s, y, rise, lost))
 
     # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
     # what the run has gained, but for rounding.
     noise = jnp.minimum(site.noise(check.model.stiffness), run.method.gained)
     is_near = check.last.is_near()
-    is_better = is_near & (rise <= noise + site.noise(0 * noise))
+    is_better = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
     is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain
     is_probe = check.model.is_open()
     moves = ~is_probe & (is_better | (rise < -check.last.least_gain))

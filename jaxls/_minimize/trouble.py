@@ -95,6 +95,7 @@ def _restart(problem: Problem, old: Run, run: Run) -> Run:
     # Where rounding holds some parameters still, the rest of a method's own direction
     # may point uphill. No part of steepest descent does.
     rises = evidence.rises & steps.restarts(problem.method, old.method)
+    rises &= run.monitor.norm > problem.gtol
     watch = monitor.after_failure(run.monitor, evidence._replace(rises=rises))
     watch = select(failed & (status != Status.NOT_DESCENT), watch, run.monitor)
     is_idle = _has_failed_again(problem, old, run) & ~failed

@@ -119,7 +119,7 @@ class Tolerant(BaseSearch):
     def _has_decreased(self, start: Point, trial: Point, seen: Point) -> Array:
         """Whether a trust region takes the trial. Beside a maximum only slopes show."""
         decreased = conditions.armijo(start, seen, self.inner.c1, noise=self.noise)
-        is_real = (trial.value < start.value) | (trial.slope < start.slope)
+        is_real = (trial.value < start.value) | (trial.slope < 1.5 * start.slope)
         return (self.tolerance.takes_any_decrease != 0) & decreased & is_real
 
 
