@@ -71,7 +71,7 @@ def test_a_minimal_surface_takes_few_steps_and_little_memory(method):
 
 def test_hessian_products_are_counted_apart_from_evaluations():
     result = solve("rosenbrock", [-1.2, 1], "trust-region")
-    assert result.num_hessian_products == 2 * result.num_steps
+    assert result.num_hessian_products == 2 * (result.num_steps + 1)
     assert "num_hessian_products" in repr(result)
     assert solve("rosenbrock", [-1.2, 1], "lbfgs").num_hessian_products is None
 
@@ -90,9 +90,7 @@ def test_derivatives_history_and_forward_mode(method):
     assert np.nanmin(result.history.value) == result.value < 1e-14
 
 
-@pytest.mark.parametrize(
-    "options", [{"bounds": (0, 1)}, {"search": jaxls.Zoom()}, {"initial_step": 1.0}]
-)
+@pytest.mark.parametrize("options", [{"search": jaxls.Zoom()}, {"initial_step": 1.0}])
 def test_the_trust_region_says_what_it_does_not_take(options):
     with pytest.raises(ValueError, match=f"takes no `{next(iter(options))}`"):
         jaxls.minimize(rosenbrock, jnp.zeros(2), "trust-ncg", **options)

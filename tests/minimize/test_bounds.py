@@ -15,7 +15,7 @@ from tests import bounded
 from tests.bounded import CASES, INF, Case
 
 MAIN = ["lbfgs", "bfgs", "newton"]
-OTHERS = ["steepest", "cg", "ssbroyden", "newton-cg"]
+OTHERS = ["steepest", "cg", "ssbroyden", "newton-cg", "trust-region"]
 
 
 @functools.cache
@@ -155,11 +155,6 @@ def test_any_pytree_with_bounds_for_a_prefix_of_it():
     assert_array_equal(result.params["layer"][1], 1)
     assert result.params["scale"] == 3
     assert_allclose(result.params["z"], 1j, atol=1e-2)
-
-
-def test_a_method_that_takes_no_bounds_says_so():
-    with pytest.raises(ValueError, match="TrustRegion takes no `bounds`"):
-        jaxls.minimize(bounded.bowl, jnp.zeros(3), "trust-region", bounds=(0, 1))
 
 
 def test_a_paused_run_stays_in_the_box_and_takes_up_a_new_one():
