@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxls
 from jaxls import MinimizeStatus
 from tests.methods.problems import OBJECTIVES, every_method, solve
 
@@ -84,8 +85,16 @@ def test_a_wrong_gradient_is_named(method, dtype):
     assert_array_equal(result.params, np.array([-1.2, 1], dtype))
 
 
-def test_the_limit_of_precision_is_named(method, dtype):
+def test_a_gradient_that_rounding_keeps_large_is_no_failure(method, dtype):
     result = solve("stiff", [3, 3], method, dtype)
+    assert result.success and result.num_evals < 400
+    exact = solve("stiff", [3, 3], "newton")
+    assert_allclose(result.params, exact.params, atol=1e-5)
+
+
+def test_the_limit_of_precision_is_named(method, dtype):
+    x0 = np.array([3, 3], dtype)
+    result = jaxls.minimize(OBJECTIVES["stiff"], x0, method, gtol=1e-6)
     assert result.status == MinimizeStatus.PRECISION_LIMIT and result.num_evals < 400
     exact = solve("stiff", [3, 3], "newton")
     assert_allclose(result.params, exact.params, atol=1e-5)
