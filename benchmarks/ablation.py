@@ -127,7 +127,14 @@ def _kinks() -> Iterator[Case]:
 def _endings() -> Iterator[Case]:
     endings = {
         MinimizeStatus.CONVERGED: ("overflow", "far", "cusp", "plus 1e4", "times 1e6"),
-        MinimizeStatus.UNBOUNDED: ("plane", "dome", "cliff", "saddle", "trough", "cone"),
+        MinimizeStatus.UNBOUNDED: (
+            "plane",
+            "dome",
+            "cliff",
+            "saddle",
+            "trough",
+            "cone",
+        ),
         MinimizeStatus.NON_FINITE: ("pit",),
         MinimizeStatus.WRONG_GRADIENT: ("wrong sign",),
         MinimizeStatus.PRECISION_LIMIT: ("kink",),

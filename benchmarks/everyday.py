@@ -39,7 +39,9 @@ class Model(NamedTuple):
         if not self.is_counts:
             return mean - y
         u = mean / y - 1
-        return u * np.sqrt(2 * y * np.where(abs(u) < 1e-5, 0.5 - u / 3, (u - np.log1p(u)) / u**2))
+        return u * np.sqrt(
+            2 * y * np.where(abs(u) < 1e-5, 0.5 - u / 3, (u - np.log1p(u)) / u**2)
+        )
 
     def loss(self, p: jax.Array, y: jax.Array) -> jax.Array:
         mean = self.curve(jnp, p, self.t.astype(p.dtype))
@@ -69,7 +71,9 @@ def _spectrum(count: int) -> Model:
 
 TIME, DOSE = np.linspace(0, 10, 60), np.geomspace(0.01, 100, 40)
 MODELS = {
-    "lifetime": Model(lambda xp, p, t: p[0] * xp.exp(-t / p[1]), TIME, [1, 3], slice(1)),
+    "lifetime": Model(
+        lambda xp, p, t: p[0] * xp.exp(-t / p[1]), TIME, [1, 3], slice(1)
+    ),
     "decay": Model(_decay, TIME, [5, 0.4, 2], slice(2)),
     "two-decays": Model(
         lambda xp, p, t: p[0] * xp.exp(-t / p[2]) + p[1] * xp.exp(-t / p[3]),
@@ -86,7 +90,10 @@ MODELS = {
     ),
     "power-law": Model(lambda xp, p, t: p[0] * t ** p[1], DOSE, [0.2, 0.7], slice(1)),
     "growth": Model(
-        lambda xp, p, t: p[0] / (1 + xp.exp(p[2] * (p[1] - t))), TIME, [4, 5, 1.2], slice(1)
+        lambda xp, p, t: p[0] / (1 + xp.exp(p[2] * (p[1] - t))),
+        TIME,
+        [4, 5, 1.2],
+        slice(1),
     ),
     "ringing": Model(
         lambda xp, p, t: p[0] * xp.exp(-t / p[2]) * xp.cos(p[3] * t + p[4]) + p[1],
@@ -129,14 +136,20 @@ def problems(model: Model, count: int, dtype: str) -> tuple[np.ndarray, np.ndarr
     return truths, np.where(np.arange(count)[:, None] % 4 == 3, ys, noisy).astype(dtype)
 
 
-def descend(model: Model, x0: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Any, float]:
+def descend(
+    model: Model, x0: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, Any, float]:
     """The minimum downhill of x0, how near to it is right, and the loss there."""
     y, x0 = y.astype(float), x0.astype(float)
     unit, scale = abs(y).max(), np.where(x0 == 0, abs(y).max(), abs(x0))
     scale[model.heights] = np.maximum(scale[model.heights], unit)
     tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
     found = scipy.optimize.least_squares(
-        lambda z: model.residuals(x0 + scale * z, y) / unit, 0 * x0, "3-point", max_nfev=60, **tight
+        lambda z: model.residuals(x0 + scale * z, y) / unit,
+        0 * x0,
+        "3-point",
+        max_nfev=60,
+        **tight,
     )
     variances = np.diag(np.linalg.pinv(found.jac.T @ found.jac))
     errors = scale * np.sqrt(variances * 2 * found.cost / (len(y) - len(x0)))
@@ -146,25 +159,33 @@ def descend(model: Model, x0: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, An
     return x, near, 2 * found.cost * unit**2
 
 
-def judged(model: Model, y: np.ndarray, best: Any, result: Any, path: np.ndarray) -> Fit:
+def judged(
+    model: Model, y: np.ndarray, best: Any, result: Any, path: np.ndarray
+) -> Fit:
     """A row of `path` has the number of an evaluation, and its parameters."""
     x, near, least = best
     is_right = bool(np.all(abs(result.params - x) <= near))
-    eps = np.finfo(y.dtype).eps
-    slopes = [model.residuals(x * (1 + 1e-7 * e), y) - model.residuals(x, y) for e in np.eye(len(x))]
-    rounding = np.sum((4 * eps * 1e7 * np.array(slopes)) ** 2)
+
+    def rounding(x: np.ndarray) -> float:
+        """What an error of 4 eps in each parameter adds to the value."""
+        nudged = x * (1 + 1e-7 * np.eye(len(x)))
+        changes = [model.residuals(p, y) - model.residuals(x, y) for p in nudged]
+        return np.sum((4e7 * np.finfo(y.dtype).eps * np.array(changes)) ** 2)
 
     def loss(p: np.ndarray) -> float:
         return np.sum(model.residuals(p.astype(float), y.astype(float)) ** 2)
 
-    reached = (row[0] for row in path if loss(row[1:]) <= least * (1 + 1e-5) + rounding)
+    level = least * (1 + 1e-5) + rounding(x)
+    reached = (row[0] for row in path if loss(row[1:]) <= level)
     is_false = bool(result.success) and not is_right
     if is_false:
         x, near, least = descend(model, result.params, y)
         is_false = np.any(abs(result.params - x) > near)
-        is_false &= loss(result.params) > least * (1 + 1e-5) + rounding
+        is_false &= loss(result.params) > least * (1 + 1e-5) + rounding(x)
     count = int(result.num_evals)
-    return Fit(is_right, bool(result.success), is_false, count, next(reached, count), len(x))
+    return Fit(
+        is_right, bool(result.success), is_false, count, next(reached, count), len(x)
+    )
 
 
 def fits(name: str, method: str, dtype: str, count: int) -> dict[str, list[Fit]]:
@@ -205,7 +226,9 @@ def print_row(name: str, found: dict[str, list[Fit]]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.everyday", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.everyday", description=__doc__
+    )
     arguments.add_subset(parser, "--models", MODELS)
     parser.add_argument("--method", default="lbfgs")
     parser.add_argument("--dtype", default="float32", choices=["float32", "float64"])

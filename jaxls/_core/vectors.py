@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxls._core import sharding
 from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.sharding import is_on_one_device, vary, varying_axes
 
@@ -75,18 +75,35 @@ def masked(vector: Vector, flags: Vector | None) -> Vector:
 
 
 def ravel(vector: Vector) -> Array:
-    """All entries in one array, of which every device has the whole."""
-    return jnp.concatenate([sharding.whole(x).ravel() for x in jax.tree.leaves(vector)])
+    """The entries of a short vector in one array, which every device has whole."""
+
+    def flat(leaf: Array) -> Array:
+        if is_on_one_device(leaf):
+            return leaf.ravel()
+        # Sums are all that the devices ever exchange.
+        terms = jnp.where(_axes(leaf), leaf[None], jnp.zeros((), leaf.dtype))
+        return jnp.sum(terms, tuple(range(1, terms.ndim))).astype(leaf.dtype)
+
+    return jnp.concatenate([flat(leaf) for leaf in jax.tree.leaves(vector)])
 
 
 def unravel(flat: Array, like: Vector) -> Vector:
     """The inverse of `ravel`."""
+
+    def shaped(part: Array, leaf: Array) -> Array:
+        if is_on_one_device(leaf):
+            return part.reshape(leaf.shape)
+        entries = jnp.expand_dims(part, range(1, leaf.ndim + 1))
+        return jnp.sum(jnp.where(_axes(leaf), entries, jnp.zeros_like(leaf)[None]), 0)
+
     leaves, structure = jax.tree.flatten(like)
     parts = jax.lax.split(flat, [leaf.size for leaf in leaves])
-    pairs = zip(parts, leaves, strict=True)
-    return jax.tree.unflatten(
-        structure, [sharding.split_like(part.reshape(x.shape), x) for part, x in pairs]
-    )
+    return jax.tree.unflatten(structure, map(shaped, parts, leaves))
+
+
+def _axes(leaf: Array) -> np.ndarray:
+    """For each entry of the leaf, flags that pick it out."""
+    return np.eye(leaf.size, dtype=bool).reshape(leaf.size, *leaf.shape)
 
 
 def random_signs(like: Vector, seed: Array) -> Vector:

@@ -46,7 +46,8 @@ class Site(NamedTuple):
 
         def size(x: Array, g: Array) -> Array:
             guess = abs(divide(self.value, g))
-            return select(x != 0, abs(x), select((guess > 0) & (guess < 1), guess, 1))
+            is_zero = abs(x) <= self.precision**2 * jnp.minimum(guess, 1)
+            return select(is_zero, select((guess > 0) & (guess < 1), guess, 1), abs(x))
 
         return jax.tree.map(lambda x, g: self.reach * size(x, g), self.x, self.grad)
 
@@ -81,6 +82,57 @@ class Finding(NamedTuple):
         return self.is_whole & (self.distance <= 1)
 
 
+class Probe(NamedTuple):
+    """What a step s has shown, where y is the change in the gradient g."""
+
+    rise: Array
+    slope: Array  # s·g.
+    bend: Array  # s·y.
+    curvature: Array  # The part of that which earlier probes do not explain.
+    alone: Array  # √(s·y), had only the probe's own parameter moved.
+    stiffness: Array
+
+    def is_smooth(self, site: Site, lost: Array) -> Array:
+        """Whether a parabola fits. A kink or a plateau rises more, and x⁴ less."""
+        misfit = self.rise - self.slope - self.bend / 2
+        noise, size = site.noise(self.stiffness) + lost, abs(self.bend)
+        return (misfit <= ABOVE * size + noise) & (misfit >= -BELOW * size - noise)
+
+    def is_clear(self, site: Site, is_first: Array) -> Array:
+        """Whether the curvature is more than rounding can fake."""
+        rounding = site.rounding(self.stiffness)
+        least = select(is_first, rounding / ROUNDING, CLEAR * rounding) ** 2
+        errors = self._error(site) + self._unseen(site) + self.bend - self.curvature
+        return abs(self.curvature) > least + errors
+
+    def is_flat(self, site: Site) -> Array:
+        """Whether it shows no curvature, and was long enough to."""
+        unseen = self._unseen(site)
+        return (abs(self.bend) <= unseen) & (unseen > (CLEAR * self._noise(site)) ** 2)
+
+    def growth(self, site: Site) -> Array:
+        """How much longer it must be, to be either clear or flat."""
+        noise, error, size = self._noise(site), self._error(site), abs(self.bend)
+        growth = jnp.maximum(
+            jnp.clip(AIM * noise / jnp.sqrt(size + self._unseen(site)), 1, MAX_GROWTH),
+            ROUNDING * error / (size + error / CLEAR),
+        )
+        return select(self.alone > noise, growth, MAX_GROWTH)
+
+    def _error(self, site: Site) -> Array:
+        """That of s·y. Each entry of y is rounded by itself, whatever the direction."""
+        terms = CLEAR * jnp.sqrt(abs(site.value)) + jnp.sqrt(self.stiffness) / ROUNDING
+        return site.precision * self.alone * terms
+
+    def _noise(self, site: Site) -> Array:
+        error = self._error(site) / CLEAR**3
+        return jnp.sqrt(site.rounding(self.stiffness) ** 2 + error)
+
+    def _unseen(self, site: Site) -> Array:
+        """Less than this is no curvature, however long the probe."""
+        return ROUNDING * site.precision * self.alone**2
+
+
 class Dense(NamedTuple):
     """A probe for each parameter, by the Gram-Schmidt process in the Hessian's norm."""
 
@@ -91,7 +143,7 @@ class Dense(NamedTuple):
     extents: Array  # How far a probe may move each parameter.
     units: Array  # 1 / √Hᵢᵢ, or 0.
     stiffness: Array
-    index: Array  # The row on trial.
+    current: Array  # The row on trial.
     step: Array  # Its probe.
     retries: Array
     was_rough: Array  # Whether one of its probes did not fit a parabola.
@@ -127,103 +179,95 @@ class Dense(NamedTuple):
         )
         step = row * divide(sign, vectors.largest(row / self.extents))
         no = jnp.zeros_like(self.was_rough)
-        return self._replace(index=index, step=step, retries=0 * index, was_rough=no)
+        return self._replace(current=index, step=step, retries=0 * index, was_rough=no)
 
-    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array) -> "Dense":
+    def absorb(
+        self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array
+    ) -> "Dense":
         """The state after a probe, over which the value changed by `rise` ± `lost`."""
-        s, y, x = ravel(s), ravel(y), ravel(site.x)
-        is_row = jnp.arange(len(s), dtype=jnp.int32) == self.index
+        s, y = ravel(s), ravel(y)
+        is_row = jnp.arange(len(s), dtype=jnp.int32) == self.current
         slope, bend, overlaps = dot(ravel(site.grad), s), dot(s, y), dots(self.rows, y)
 
         # What the earlier probes explain is an error of the conjugation.
         errors = select(self.roots > 0, overlaps, 0)
-        straight, leak = s - combine(errors, self.rows), dot(errors, errors)
-        curvature, root = bend - leak, jnp.sqrt(abs(bend - leak))
+        straight, curvature = s - combine(errors, self.rows), bend - dot(errors, errors)
         moved, place, extent, removed = (
             jnp.sum(select(is_row, abs(v), 0))
-            for v in (s, x, self.extents, self.removed)
+            for v in (s, ravel(site.x), self.extents, self.removed)
         )
         alone = jnp.sqrt(removed * (moved / extent) ** 2 + abs(curvature))
         stiffness = self.stiffness + (alone * divide(place, moved)) ** 2
+        probe = Probe(rise, slope, bend, curvature, alone, stiffness)
 
-        # The sums in a gradient are rounded too, whatever the direction.
-        sums = CLEAR * site.precision * alone * jnp.sqrt(abs(site.value))
-        rounding = site.rounding(stiffness)
-        noise = jnp.sqrt(rounding**2 + sums / CLEAR**2)
-        # A saturating objective, or a kink, rises by more than the parabola. A flat
-        # minimum, as of x⁴, rises by less.
-        misfit, allowed = rise - slope - bend / 2, site.noise(stiffness) + lost
-        fits = (misfit <= ABOVE * abs(bend) + allowed) & (misfit >= -BELOW * abs(bend) - allowed)
-        is_rough = ~fits
-        unseen = ROUNDING * site.precision * alone**2  # Less than this is no curvature.
-        least = select(self.retries == 0, rounding / ROUNDING, CLEAR * rounding) ** 2
-        is_clear = fits & (abs(curvature) > least + sums + unseen + leak)
+        is_rough = ~probe.is_smooth(site, lost)
+        is_clear = ~is_rough & probe.is_clear(site, self.retries == 0)
         is_convex, is_concave = is_clear & (curvature > 0), is_clear & (curvature < 0)
-        is_flat = fits & (abs(bend) <= unseen) & (unseen > (CLEAR * noise) ** 2)
-
-        growth = jnp.clip(AIM * noise / jnp.sqrt(abs(bend) + unseen), 1, MAX_GROWTH)
-        growth = select(alone > noise, growth, MAX_GROWTH)
+        # A long retry may leave the objective's domain, which proves nothing.
+        counts = jnp.isfinite(rise + bend) | (self.retries == 0)
         retried = self._replace(
-            step=select(is_rough, SHRINK * self.step, growth * straight),
+            step=select(is_rough, SHRINK * self.step, probe.growth(site) * straight),
             retries=self.retries + 1,
-            was_rough=self.was_rough | is_rough & (jnp.isfinite(misfit) | (self.retries == 0)),
+            was_rough=self.was_rough | is_rough & counts,
         )
 
+        root = jnp.sqrt(abs(curvature))
         unit = select(is_rough, 0, divide(straight, select(is_convex, root, alone)))
         shares = select(self.is_pending & ~is_row & is_convex, overlaps / root, 0)
         rows = self.rows - shares[:, None] * unit[None, :]
         falls = ~is_convex & (rise < -site.noise(stiffness))
+        is_odd = is_concave | falls | retried.was_rough | (alone == 0) & (slope != 0)
         onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
+        leap = select(is_concave, onwards * s, select(falls & (self.retries > 0), s, 0))
+        is_found = is_row & is_convex
         done = self._replace(
             rows=select(is_row[:, None], unit[None, :], rows),
-            roots=select(is_row & is_convex, root, self.roots),
+            roots=select(is_found, root, self.roots),
             removed=self.removed + shares**2,
             is_pending=self.is_pending & ~is_row,
-            extents=select(
-                is_row & is_convex, jnp.maximum(extent, moved), self.extents
-            ),
+            extents=select(is_found, jnp.maximum(extent, moved), self.extents),
             units=select(is_row & ~is_rough, divide(moved, alone), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
-            is_doubtful=self.is_doubtful
-            | ~is_convex & (is_concave | falls | retried.was_rough | (alone == 0) & (slope != 0)),
+            is_doubtful=self.is_doubtful | ~is_convex & is_odd,
             has_flat=self.has_flat | ~is_convex,
-            escape=self.escape + select(is_concave, onwards * s, select(falls & (self.retries > 0), s, 0)),
+            escape=self.escape + leap,
         )
+        is_flat = ~is_rough & probe.is_flat(site)
         is_done = is_clear | is_flat | falls | (self.retries == RETRIES)
         return select(is_done, done._next(site), retried)
 
     def finding(self, site: Site, gtol: Array) -> Finding:
-        grad, is_convex = ravel(site.grad), self.roots > 0
-        slopes = dots(self.rows, grad)
+        is_convex, slopes = self.roots > 0, dots(self.rows, ravel(site.grad))
         newton = select(is_convex, -slopes, 0)
         gain, is_small = dot(newton, newton) / 2, _is_small(site, gtol)
+        size, rounding = abs(site.value), site.rounding(self.stiffness)
         is_near = abs(slopes) <= select(
             is_convex,
-            NEAR * self.roots + site.rounding(self.stiffness),
+            NEAR * self.roots + rounding,
             site.rounding(0 * gain) + jnp.sqrt(gain) / ROUNDING,
         )
         # Rounding hides the slope of a valley as it does its curvature. So a flat row
         # counts as free only if the gradient is small, and if the parameters have not
         # run off to where they cancel, unless the fit is exact.
-        size = abs(site.value)
-        is_exact = size <= site.rounding(self.stiffness) ** 2
-        is_free = is_small & (is_exact | (site.precision**0.7 * self.stiffness <= size))
+        cancels = (site.precision**0.7 * self.stiffness > size) & (size > rounding**2)
+        is_sure = ~self.is_doubtful & (is_small & ~cancels | ~self.has_flat)
         distance = vectors.largest(divide(newton, self.roots))
-        is_spent = (gain <= 2 * site.negligible(self.stiffness)) | (distance <= site.reach)
-        is_minimum = is_spent & jnp.all(is_near) & ~self.is_doubtful & (is_free | ~self.has_flat)
+        is_spent = gain <= 2 * site.negligible(self.stiffness)
+        is_spent |= distance <= site.reach
+
+        # A `gtol` that is well above the gradient's rounding is still worth meeting.
         blur = site.precision * divide(divide(ravel(site.x), self.units), self.units)
-        is_flat_enough = is_small | (
-            gtol.astype(gain.dtype) < CLEAR * vectors.largest(blur)
-        )
+        is_met = is_small | (gtol.astype(gain.dtype) < CLEAR * vectors.largest(blur))
+        is_lost = gain <= site.precision * size + (rounding / ROUNDING) ** 2
         return Finding(
             step=vectors.unravel(combine(newton, self.rows) + self.escape, site.x),
             gain=gain,
             distance=distance * site.reach**0.5 / VALID,
- is_convex=~self.is_doubtful,
- is_whole=~self.is_doubtful,
+            is_convex=~self.is_doubtful,
+            is_whole=~self.is_doubtful,
             least_gain=jnp.zeros_like(gain),
-            is_minimum=is_minimum,
-            is_accurate=is_flat_enough & ~self.has_flat & (gain <= site.precision * size + (site.rounding(self.stiffness) / ROUNDING) ** 2),
+            is_minimum=is_spent & jnp.all(is_near) & is_sure,
+            is_accurate=is_met & is_lost & ~self.has_flat,
         )
 
 
@@ -239,7 +283,7 @@ class Krylov(NamedTuple):
     residual: Vector  # The model's gradient at that step.
     stiffness: Array
     is_concave: Array
-    count: Array
+    num_probes: Array
 
     @classmethod
     def start(cls, site: Site, free: Vector) -> "Krylov":
@@ -251,7 +295,7 @@ class Krylov(NamedTuple):
         return cls(direction, zeros, site.grad, zero, zero != zero, count)
 
     def is_open(self) -> Array:
-        return self.count < NUM_KRYLOV
+        return self.num_probes < NUM_KRYLOV
 
     def probe(self, site: Site) -> Vector:
         return self.direction
@@ -259,8 +303,10 @@ class Krylov(NamedTuple):
     def scales(self, site: Site) -> Vector:
         return jax.tree.map(abs, site.x)
 
-    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array) -> "Krylov":
-        bend, is_first = dot(s, y), self.count == 0
+    def absorb(
+        self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array
+    ) -> "Krylov":
+        bend, is_first = dot(s, y), self.num_probes == 0
         is_convex, is_concave = bend > 0, bend <= 0
         length = divide(-dot(self.residual, s), bend)
         length = select(is_first, site.precision / site.reach, length)
@@ -284,7 +330,7 @@ class Krylov(NamedTuple):
                 is_first & is_convex, bend / site.reach**2, self.stiffness
             ),
             is_concave=is_concave,
-            count=select(is_convex & (size > 0), self.count + 1, NUM_KRYLOV),
+            num_probes=select(is_convex & (size > 0), self.num_probes + 1, NUM_KRYLOV),
         )
 
     def finding(self, site: Site, gtol: Array) -> Finding:
@@ -294,8 +340,8 @@ class Krylov(NamedTuple):
             step=self.step,
             gain=gain,
             distance=jnp.zeros_like(gain),
- is_convex=~self.is_concave,
- is_whole=jnp.zeros_like(self.is_concave),
+            is_convex=~self.is_concave,
+            is_whole=jnp.zeros_like(self.is_concave),
             least_gain=negligible,
             is_minimum=_is_small(site, gtol),
             is_accurate=~self.is_concave & (gain <= negligible),

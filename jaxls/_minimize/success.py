@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, vectors
-from jaxls._core.scalars import divide, select
+from jaxls._core.scalars import select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import probes
 from jaxls._linalg.probes import Finding, Site
@@ -64,7 +64,7 @@ def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
 
 
 def _has_vanished(problem: Problem, run: Run) -> Array:
-    """Whether the minimum is the origin, where a parameter has no digits to get right."""
+    """Whether the minimum is the origin, where there are no digits to get right."""
     least = problem.precision(run.here) ** 1.5 * run.monitor.first_size
     is_origin = vectors.largest(run.here.x).astype(least.dtype) < least
     return is_origin & (run.monitor.norm <= problem.gtol)
@@ -140,7 +140,9 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain
     is_probe = check.model.is_open()
     moves = ~is_probe & (is_better | (rise < -check.last.least_gain))
-    tries = select(is_near == moves, check.tries + (~moves).astype(jnp.int32), MAX_TRIES)
+    tries = select(
+        is_near == moves, check.tries + (~moves).astype(jnp.int32), MAX_TRIES
+    )
     tried = check._replace(tries=tries, has_moved=check.has_moved | moves)
 
     grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(tries)
@@ -164,7 +166,9 @@ def advance(problem: Problem, run: Run) -> Run:
     is_far, is_probing = ~last.is_near(), check.model.is_open()
     is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
     # Far from a minimum, the method's own first step is safer than Newton's.
-    is_new = (run.method.gained == 0) & (run.method.stalls == 0) & (run.monitor.norm > 0)
+    is_new = (
+        (run.method.gained == 0) & (run.method.stalls == 0) & (run.monitor.norm > 0)
+    )
     is_spent |= is_new & ~found.is_near() & ~check.has_moved
     is_spent |= ~is_far & (found.gain > CONTRACTION * last.gain)
 

@@ -36,7 +36,7 @@ def summarize(
     fields = (*fields, active, projected, products)
     if diagnostics:
         return FitResult(
-            **DetailedResult(*fields)._asdict(),
+            **dict(zip(DetailedResult._fields, fields, strict=True)),
             num_restarts=internals(state).convergence.doubts,
             used_fallback=jnp.zeros_like(success) | method._has_fallen_back(memory),
         )

@@ -44,7 +44,7 @@ def _start(
     trial: Evaluated,
     is_valid: Array | None,
 ) -> Run:
-    """Takes in the first evaluation. One that is not finite on a bound gets a second."""
+    """Takes in the first evaluation. One that is not finite on a bound is redone."""
     box, is_first = problem.box, run.line.step == 0
     is_finite, (grad, _) = trial.is_finite(box), trial.projected(box)
     new = run._replace(monitor=monitor.start(trial.x, trial.value, grad))

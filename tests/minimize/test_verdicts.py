@@ -117,14 +117,19 @@ def test_a_faint_signal_among_many_parameters():
         curves -= height * np.exp(-T50[None] / 3)
         return jnp.sum(curves**2)
 
-    found = lanes(fun, np.ones(100), np.logspace(-8, -2, 7))
+    found = lanes(fun, np.full(100, 2.0), np.logspace(-8, -2, 7))
     assert np.all(found.success)
     assert_allclose(found.params[:, 0], 3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 def test_no_minimum_is_no_success(method):
-    found = lanes(lambda x, c: c * (x[0] - 2 * x[1]), [1, 1], np.logspace(-24, 0, 7), method=method)
+    found = lanes(
+        lambda x, c: c * (x[0] - 2 * x[1]),
+        [1, 1],
+        np.logspace(-24, 0, 7),
+        method=method,
+    )
     assert not np.any(found.success)
 
 
@@ -155,7 +160,9 @@ REDUNDANT = [
     lambda p, y: jnp.mean((p[0] * p[1] * jnp.exp(-T / p[2]) + p[3] - y) ** 2),
     lambda p, y: jnp.mean(((p[0] + p[1]) * jnp.exp(-T / p[2]) + p[3] - y) ** 2),
     lambda p, y: jnp.mean((p[0] * jnp.exp(p[1] - T / p[2]) + p[3] - y) ** 2),
-    lambda p, y: jnp.mean((p[:4] @ np.array([T / 10, T / 5, 0 * T + 1, T / 10 + 1]) - y) ** 2),
+    lambda p, y: jnp.mean(
+        (p[:4] @ np.array([T / 10, T / 5, 0 * T + 1, T / 10 + 1]) - y) ** 2
+    ),
     lambda p, y: (p[:3] @ p[:3] - y[0]) ** 2,
     softmax_loss,
 ]
@@ -179,7 +186,9 @@ def test_parameters_that_the_data_do_not_fix(method, x64):
 
 def test_a_nan_gradient_at_a_finite_value_is_named():
     def fun(p):
-        return jnp.sum((jnp.exp(-((T50 / p[0]) ** p[1])) - np.exp(-((T50 / 2) ** 1.5))) ** 2)
+        return jnp.sum(
+            (jnp.exp(-((T50 / p[0]) ** p[1])) - np.exp(-((T50 / 2) ** 1.5))) ** 2
+        )
 
     result = jaxls.minimize(fun, jnp.ones(2))
     assert result.status == MinimizeStatus.NON_FINITE
@@ -189,7 +198,9 @@ def test_a_nan_gradient_at_a_finite_value_is_named():
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
 def test_a_minimum_with_a_nan_gradient_is_a_kink(method, x64):
     centres = np.vstack([[1, 2, 3], np.random.default_rng(0).integers(1, 9, (9, 3))])
-    found = lanes(lambda x, c: jnp.linalg.norm(x - c), np.zeros(3), 1.0 * centres, method=method)
+    found = lanes(
+        lambda x, c: jnp.linalg.norm(x - c), np.zeros(3), 1.0 * centres, method=method
+    )
     assert_array_equal(found.status, MinimizeStatus.PRECISION_LIMIT)
     assert_allclose(found.params, centres, rtol=1e-5)
 
@@ -205,7 +216,9 @@ def test_minima_on_kinks_are_no_success(x64):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"gtol": 1e-3}, {"method": "newton"}, {"method": "trust-region"}], ids=str
+    "options",
+    [{}, {"gtol": 1e-3}, {"method": "newton"}, {"method": "trust-region"}],
+    ids=str,
 )
 def test_a_nan_slope_on_a_bound(options):
     hits = np.array([0.0, 3, 7, 10, 5])
