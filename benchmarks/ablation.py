@@ -1,7 +1,8 @@
 """Takes each mechanism out of a run in turn, and counts what then fails.
 
 A case fails if its answer is wrong, or if its status is. The problems are evaluated on
-the host, so a run is compiled once for each size. It needs the `test` and `cutest` extras.
+the host, so a run is compiled once for each size. It needs the `test` and `cutest`
+extras.
 """
 
 import argparse

@@ -213,12 +213,13 @@ def fits(name: str, method: str, dtype: str, count: int) -> dict[str, list[Fit]]
 def print_row(name: str, found: dict[str, list[Fit]]) -> None:
     right = [fit for fit in found["near"] if fit.is_right]
     prompt = [fit.success and fit.num_evals <= fit.size + 5 for fit in found["answer"]]
+    evals, needed = np.sum([(fit.num_evals, fit.needed) for fit in right], 0)
     timing.print_row(
         name,
         f"{len(right)} of {len(found['near'])}",
         f"{np.mean([fit.success for fit in right]):.1%}",
         f"{np.mean([fit.num_evals for fit in right]):.1f}",
-        f"{sum(fit.num_evals for fit in right) / sum(fit.needed for fit in right):.2f}×",
+        f"{evals / needed:.2f}×",
         f"{np.mean(prompt):.1%}",
         sum(fit.is_right for fit in found["ones"]),
         sum(fit.is_false for start in STARTS for fit in found[start]),

@@ -92,10 +92,14 @@ class Probe(NamedTuple):
     alone: Array  # √(s·y), had only the probe's own parameter moved.
     stiffness: Array
 
-    def is_smooth(self, site: Site, lost: Array) -> Array:
-        """Whether a parabola fits. A kink or a plateau rises more, and x⁴ less."""
-        misfit = self.rise - self.slope - self.bend / 2
-        noise, size = site.noise(self.stiffness) + lost, abs(self.bend)
+    def is_smooth(self, site: Site, lost: Array, is_first: Array) -> Array:
+        """Whether a parabola fits. A kink or a plateau rises more, and x⁴ less.
+
+        Only a misfit that outlasts a retry is put down to terms that cancel.
+        """
+        misfit, size = self.rise - self.slope - self.bend / 2, abs(self.bend)
+        squares = ROUNDING * jnp.sqrt(self.stiffness * (abs(site.value) + size))
+        noise = site.noise(select(is_first, squares, self.stiffness)) + lost
         return (misfit <= ABOVE * size + noise) & (misfit >= -BELOW * size - noise)
 
     def is_clear(self, site: Site, is_first: Array) -> Array:
@@ -109,6 +113,12 @@ class Probe(NamedTuple):
         """Whether it shows no curvature, and was long enough to."""
         unseen = self._unseen(site)
         return (abs(self.bend) <= unseen) & (unseen > (CLEAR * self._noise(site)) ** 2)
+
+    def hides_slope(self, site: Site) -> Array:
+        """Whether it runs along a valley so narrow that rounding may hide its slope."""
+        is_narrow = self.curvature < site.precision / site.reach * self.alone**2
+        hidden = self._error(site) * divide(self._error(site), self.curvature)
+        return is_narrow & (CLEAR * hidden > abs(site.value))
 
     def growth(self, site: Site) -> Array:
         """How much longer it must be, to be either clear or flat."""
@@ -200,7 +210,7 @@ class Dense(NamedTuple):
         stiffness = self.stiffness + (alone * divide(place, moved)) ** 2
         probe = Probe(rise, slope, bend, curvature, alone, stiffness)
 
-        is_rough = ~probe.is_smooth(site, lost)
+        is_rough = ~probe.is_smooth(site, lost, self.retries == 0)
         is_clear = ~is_rough & probe.is_clear(site, self.retries == 0)
         is_convex, is_concave = is_clear & (curvature > 0), is_clear & (curvature < 0)
         # A long retry may leave the objective's domain, which proves nothing.
@@ -229,7 +239,7 @@ class Dense(NamedTuple):
             units=select(is_row & ~is_rough, divide(moved, alone), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
             is_doubtful=self.is_doubtful | ~is_convex & is_odd,
-            has_flat=self.has_flat | ~is_convex,
+            has_flat=self.has_flat | ~is_convex | probe.hides_slope(site),
             escape=self.escape + leap,
         )
         is_flat = ~is_rough & probe.is_flat(site)

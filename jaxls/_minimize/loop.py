@@ -153,9 +153,8 @@ def _search(
         status=select(has_answer, state.status, int(Status.MAX_EVALS)),
     )
     phase = select(ends, FINISH, jnp.full_like(run.phase, SEARCH))
-    if (
-        run.check is not None
-    ):  # A search that closes in on its start may be at a minimum.
+    if run.check is not None:
+        # A search that closes in on its start may be at a minimum.
         fall = -point.step * start.slope
         fall *= divide(fall, 2 * (point.value - start.value + fall))
         is_slight = success.is_slight(problem, run, run.monitor, fall)

@@ -77,7 +77,8 @@ class Tolerant(BaseSearch):
         rise = trial.value - start.value
         change = jnp.maximum(jnp.abs(rise), -trial.step * start.slope)
         is_noise = (trial.slope <= 0) & (change < noise)
-        seen = trial._replace(value=select(is_noise, start.value, trial.value))
+        by_slopes = start.value + trial.step * (start.slope + trial.slope) / 2
+        seen = trial._replace(value=select(is_noise, by_slopes, trial.value))
         own, proposal, inner = self.inner.advance(memory.inner, start, seen)
 
         c1, rises = self.inner.c1, trial.slope > 0
