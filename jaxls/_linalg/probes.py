@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import vectors
+from jaxls._core.fusion import together
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, combine, dot, dots, ravel
 
@@ -208,15 +209,26 @@ class Dense(NamedTuple):
         )
         alone = jnp.sqrt(removed * (moved / extent) ** 2 + abs(curvature))
         stiffness = self.stiffness + (alone * divide(place, moved)) ** 2
-        probe = Probe(rise, slope, bend, curvature, alone, stiffness)
+        probe = together(Probe(rise, slope, bend, curvature, alone, stiffness))
+        rise, slope, bend, curvature, alone, stiffness = probe
 
-        is_rough = ~probe.is_smooth(site, lost, self.retries == 0)
-        is_clear = ~is_rough & probe.is_clear(site, self.retries == 0)
+        is_first = self.retries == 0
+        is_rough, is_clear, is_flat, hides_slope, is_lower, growth = together(
+            (
+                ~probe.is_smooth(site, lost, is_first),
+                probe.is_clear(site, is_first),
+                probe.is_flat(site),
+                probe.hides_slope(site),
+                rise < -site.noise(stiffness),
+                probe.growth(site),
+            )
+        )
+        is_clear, is_flat = is_clear & ~is_rough, is_flat & ~is_rough
         is_convex, is_concave = is_clear & (curvature > 0), is_clear & (curvature < 0)
         # A long retry may leave the objective's domain, which proves nothing.
-        counts = jnp.isfinite(rise + bend) | (self.retries == 0)
+        counts = jnp.isfinite(rise + bend) | is_first
         retried = self._replace(
-            step=select(is_rough, SHRINK * self.step, probe.growth(site) * straight),
+            step=select(is_rough, SHRINK * self.step, growth * straight),
             retries=self.retries + 1,
             was_rough=self.was_rough | is_rough & counts,
         )
@@ -225,10 +237,10 @@ class Dense(NamedTuple):
         unit = select(is_rough, 0, divide(straight, select(is_convex, root, alone)))
         shares = select(self.is_pending & ~is_row & is_convex, overlaps / root, 0)
         rows = self.rows - shares[:, None] * unit[None, :]
-        falls = ~is_convex & (rise < -site.noise(stiffness))
+        falls = ~is_convex & is_lower
         is_odd = is_concave | falls | retried.was_rough | (alone == 0) & (slope != 0)
         onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
-        leap = select(is_concave, onwards * s, select(falls & (self.retries > 0), s, 0))
+        leap = select(is_concave, onwards * s, select(falls & ~is_first, s, 0))
         is_found = is_row & is_convex
         done = self._replace(
             rows=select(is_row[:, None], unit[None, :], rows),
@@ -239,10 +251,9 @@ class Dense(NamedTuple):
             units=select(is_row & ~is_rough, divide(moved, alone), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
             is_doubtful=self.is_doubtful | ~is_convex & is_odd,
-            has_flat=self.has_flat | ~is_convex | probe.hides_slope(site),
+            has_flat=self.has_flat | ~is_convex | hides_slope,
             escape=self.escape + leap,
         )
-        is_flat = ~is_rough & probe.is_flat(site)
         is_done = is_clear | is_flat | falls | (self.retries == RETRIES)
         return select(is_done, done._next(site), retried)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, vectors
+from jaxls._core.fusion import together
 from jaxls._core.scalars import select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import probes
@@ -140,6 +141,7 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain
     is_probe = check.model.is_open()
     moves = ~is_probe & (is_better | (rise < -check.last.least_gain))
+    moves, is_probe = together((moves, is_probe))
     tries = select(
         is_near == moves, check.tries + (~moves).astype(jnp.int32), MAX_TRIES
     )
@@ -162,7 +164,7 @@ def advance(problem: Problem, run: Run) -> Run:
     """Asks for the next evaluation, or ends the test with success or in `TROUBLE`."""
     check, here, last = run.check, run.here, run.check.last
     site = _site(problem, here, check.free, check.inwards)
-    found = check.model.finding(site, problem.gtol)
+    found = together(check.model.finding(site, problem.gtol))
     is_far, is_probing = ~last.is_near(), check.model.is_open()
     is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
     # Far from a minimum, the method's own first step is safer than Newton's.
