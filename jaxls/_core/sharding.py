@@ -81,3 +81,17 @@ def is_on_one_device(x: Array) -> bool:
         jax.typeof(x).sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
     )
     return not has_mesh and jax.device_count() == 1
+
+
+def whole(x: Array) -> Array:
+    """The array, gathered if it is split over an explicit mesh."""
+    layout = jax.typeof(x).sharding
+    if not any(layout.spec):
+        return x
+    return jax.sharding.reshard(x, jax.NamedSharding(layout.mesh, jax.P()))
+
+
+def split_like(x: Array, like: Array) -> Array:
+    """The array, split over an explicit mesh as another is."""
+    layout = jax.typeof(like).sharding
+    return jax.sharding.reshard(x, layout) if any(layout.spec) else x

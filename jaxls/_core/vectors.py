@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxls._core import sharding
 from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.sharding import is_on_one_device, vary, varying_axes
 
@@ -22,6 +23,7 @@ PyTree: TypeAlias = Any
 Vector: TypeAlias = PyTree
 
 SHORT = 8  # A leaf up to this size is summed term by term.
+FEW = 50  # So many parameters may have a matrix, whatever the method.
 TINY = 100  # A matrix with up to this many entries is multiplied term by term.
 EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 operands.
 
@@ -75,12 +77,11 @@ def masked(vector: Vector, flags: Vector | None) -> Vector:
 
 
 def ravel(vector: Vector) -> Array:
-    """The entries of a short vector in one array, which every device has whole."""
+    """All entries in one array, of which every device has the whole."""
 
     def flat(leaf: Array) -> Array:
-        if is_on_one_device(leaf):
-            return leaf.ravel()
-        # Sums are all that the devices ever exchange.
+        if not _goes_by_sums(leaf):
+            return sharding.whole(leaf).ravel()
         terms = jnp.where(_axes(leaf), leaf[None], jnp.zeros((), leaf.dtype))
         return jnp.sum(terms, tuple(range(1, terms.ndim))).astype(leaf.dtype)
 
@@ -91,14 +92,19 @@ def unravel(flat: Array, like: Vector) -> Vector:
     """The inverse of `ravel`."""
 
     def shaped(part: Array, leaf: Array) -> Array:
-        if is_on_one_device(leaf):
-            return part.reshape(leaf.shape)
+        if not _goes_by_sums(leaf):
+            return sharding.split_like(part.reshape(leaf.shape), leaf)
         entries = jnp.expand_dims(part, range(1, leaf.ndim + 1))
         return jnp.sum(jnp.where(_axes(leaf), entries, jnp.zeros_like(leaf)[None]), 0)
 
     leaves, structure = jax.tree.flatten(like)
     parts = jax.lax.split(flat, [leaf.size for leaf in leaves])
     return jax.tree.unflatten(structure, map(shaped, parts, leaves))
+
+
+def _goes_by_sums(leaf: Array) -> bool:
+    """Whether it may be sharded, and is so short that the devices need only add."""
+    return isinstance(leaf.size, int) and leaf.size <= FEW and not is_on_one_device(leaf)
 
 
 def _axes(leaf: Array) -> np.ndarray:

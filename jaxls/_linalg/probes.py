@@ -17,8 +17,7 @@ from jaxls._core.fusion import together
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, combine, dot, dots, ravel
 
-MAX_DENSE = 50  # Up to this many parameters, there is a probe for each.
-NUM_KRYLOV = 10  # Beyond that, there are so many.
+NUM_KRYLOV = 10  # The probes, if the parameters are too many to have one each.
 ROUNDING = 4.0  # The error of a parameter, in eps.
 CLEAR, AIM = 10.0, 100.0  # The least ratio of signal to noise, and that of a retry.
 RETRIES, MAX_GROWTH, SHRINK = 3, 1e4, 1 / 30
@@ -376,4 +375,4 @@ def _is_small(site: Site, gtol: Array) -> Array:
 def suited(x: Vector) -> type[Dense] | type[Krylov]:
     """The measurement for so many parameters."""
     size = vectors.size(x)
-    return Dense if isinstance(size, int) and size <= MAX_DENSE else Krylov
+    return Dense if isinstance(size, int) and size <= vectors.FEW else Krylov
