@@ -104,7 +104,9 @@ def unravel(flat: Array, like: Vector) -> Vector:
 
 def _goes_by_sums(leaf: Array) -> bool:
     """Whether it may be sharded, and is so short that the devices need only add."""
-    return isinstance(leaf.size, int) and leaf.size <= FEW and not is_on_one_device(leaf)
+    return (
+        isinstance(leaf.size, int) and leaf.size <= FEW and not is_on_one_device(leaf)
+    )
 
 
 def _axes(leaf: Array) -> np.ndarray:

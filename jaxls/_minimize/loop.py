@@ -26,6 +26,8 @@ from jaxls._minimize.run import (
     DONE,
     FINISH,
     FIRST_TRIAL,
+    JUDGE,
+    PROBE,
     SEARCH,
     START,
     TROUBLE,
@@ -59,14 +61,17 @@ def run(
         )
         run, trial, point = _try(problem, options, run)
         run = batching.where_any(
-            (run.phase == FIRST_TRIAL) | (run.phase == SEARCH),
+            run.is_in(FIRST_TRIAL, SEARCH),
             lambda run: _search(problem, options, run, trial, point),
             run,
         )
         finish = functools.partial(_finish, problem, options, trial, point)
         run = batching.when_any(run.phase == FINISH, finish, run)
+        if options.is_default:
+            absorb = functools.partial(success.absorb, problem, trial=trial)
+            run = batching.where_any(run.phase == PROBE, absorb, run)
         run = batching.where_any(
-            (run.phase == START) | (run.phase == CHECK) | (run.phase == TROUBLE),
+            run.is_in(START, CHECK, JUDGE, TROUBLE),
             lambda run: trouble.attend(problem, options, old, run, trial, is_valid),
             run,
         )
@@ -232,7 +237,7 @@ def _within_budgets(options: Options, run: Run, pause: Array | None) -> Run:
     """Ends a run whose budget is spent, and pauses one that has made its steps."""
     wants_step = run.phase == BEGIN
     if run.check is not None:
-        wants_step |= (run.phase == CHECK) & ~run.check.is_counted
+        wants_step |= run.is_in(PROBE, CHECK) & ~run.check.is_counted
     is_spent = wants_step & (run.steps >= options.max_steps)
     run = run.ended(is_spent, int(MinimizeStatus.MAX_STEPS))
     is_spent = (run.phase != DONE) & (options.evals_left(run.evals) <= 0)

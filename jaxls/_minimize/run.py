@@ -1,5 +1,7 @@
 """What the loop carries from one turn to the next."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +19,9 @@ from jaxls._minimize.problem import Problem
 from jaxls._minimize.result import History
 from jaxls._searches.initial_step import LastSearch
 
-# What a lane needs next. In the first four phases, that is an evaluation.
-START, FIRST_TRIAL, SEARCH, CHECK, FINISH, TROUBLE, BEGIN, DONE = range(8)
+# What a lane needs next: an evaluation for one of five purposes, or none.
+START, FIRST_TRIAL, SEARCH, PROBE, CHECK = range(5)
+FINISH, JUDGE, TROUBLE, BEGIN, DONE = range(5, 10)
 
 
 class Evaluated(NamedTuple):
@@ -91,6 +94,9 @@ class Run(NamedTuple):
             direction=direction, step=jnp.ones_like(self.line.step)
         )
         return self._replace(line=line).at(phase)
+
+    def is_in(self, *phases: int) -> Array:
+        return functools.reduce(operator.or_, (self.phase == one for one in phases))
 
     def at(self, phase: int) -> "Run":
         return self._replace(phase=jnp.full_like(self.phase, phase))

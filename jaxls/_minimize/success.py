@@ -21,7 +21,7 @@ from jaxls._minimize import monitor
 from jaxls._minimize.monitor import Monitor
 from jaxls._minimize.problem import Problem
 from jaxls._minimize.result import MinimizeStatus
-from jaxls._minimize.run import CHECK, TROUBLE, Evaluated, Run
+from jaxls._minimize.run import CHECK, JUDGE, PROBE, TROUBLE, Evaluated, Run
 
 BACK_OFF = 0.1  # The share to which the gradient must fall before the next test.
 CONTRACTION = 0.1  # A Newton step must leave no more than this share of the gain.
@@ -120,33 +120,37 @@ def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
         )
     watch = run.monitor._replace(next_check=BACK_OFF * run.monitor.sensitivity)
     check = check._replace(is_counted=is_counted)
-    return run._replace(check=check, monitor=watch, method=method).at(CHECK)
+    return _next_probe(problem, run._replace(check=check, monitor=watch, method=method))
+
+
+def absorb(problem: Problem, run: Run, trial: Evaluated) -> Run:
+    """Takes in a probe."""
+    site, there, rise = _compared(problem, run, trial)
+    s, y = vectors.subtract(there.x, site.x), vectors.subtract(there.grad, site.grad)
+    # A value that has fallen far may be the difference of terms that large.
+    model = run.check.model.absorb(site, s, y, rise, site.precision * run.method.gained)
+    return _next_probe(problem, run._replace(check=run.check._replace(model=model)))
+
+
+def _next_probe(problem: Problem, run: Run) -> Run:
+    model, here = run.check.model, run.here
+    probe = model.probe(_site(problem, here, run.check.free, run.check.inwards))
+    run = run.towards(vectors.to_params(probe, here.params), PROBE)
+    return select(model.is_open(), run, run.at(JUDGE))
 
 
 def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
-    """Takes in an evaluation: a probe, or a trial of Newton's step."""
-    check, here = run.check, run.here
-    site, there = (_site(problem, p, check.free, check.inwards) for p in (here, trial))
-    rise = select(trial.is_finite(problem.box), there.value - site.value, jnp.nan)
-    s, y = vectors.subtract(there.x, site.x), vectors.subtract(there.grad, site.grad)
-    # A value that has fallen far may be the difference of terms that large.
-    lost = site.precision * run.method.gained
-    probed = check._replace(model=check.model.absorb(site, s, y, rise, lost))
-
+    """Takes in a trial of Newton's step, and moves there if it is better."""
+    (site, there, rise), check = _compared(problem, run, trial), run.check
     # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
     # what the run has gained, but for rounding.
     noise = jnp.minimum(site.noise(check.model.stiffness), run.method.gained)
     is_near = check.last.is_near()
     is_better = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
     is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain
-    is_probe = check.model.is_open()
-    moves = ~is_probe & (is_better | (rise < -check.last.least_gain))
-    moves, is_probe = together((moves, is_probe))
-    tries = select(
-        is_near == moves, check.tries + (~moves).astype(jnp.int32), MAX_TRIES
-    )
-    tried = check._replace(tries=tries, has_moved=check.has_moved | moves)
+    moves, is_near = together((is_better | (rise < -check.last.least_gain), is_near))
 
+    tries = check.tries + (~moves).astype(jnp.int32)
     grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(tries)
     moved = run._replace(
         here=trial,
@@ -154,43 +158,47 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
         monitor=monitor.moved(run.monitor, trial.x, trial.value, grad, zero),
         method=run.method._replace(gained=jnp.maximum(run.method.gained - rise, 0)),
     )
-    check = select(
-        is_probe, probed, tried._replace(is_counted=check.is_counted | moves)
+    check = check._replace(
+        tries=select(is_near == moves, tries, MAX_TRIES),
+        has_moved=check.has_moved | moves,
+        is_counted=check.is_counted | moves,
     )
-    return select(moves, moved, run)._replace(check=check)
+    return select(moves, moved, run)._replace(check=check).at(JUDGE)
 
 
-def advance(problem: Problem, run: Run) -> Run:
-    """Asks for the next evaluation, or ends the test with success or in `TROUBLE`."""
+def judge(problem: Problem, run: Run) -> Run:
+    """Asks for Newton's step, or ends the test with success or in `TROUBLE`."""
     check, here, last = run.check, run.here, run.check.last
     site = _site(problem, here, check.free, check.inwards)
-    found = together(check.model.finding(site, problem.gtol))
-    is_far, is_probing = ~last.is_near(), check.model.is_open()
+    found, is_far = together(check.model.finding(site, problem.gtol)), ~last.is_near()
     is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
     # Far from a minimum, the method's own first step is safer than Newton's.
-    is_new = (
-        (run.method.gained == 0) & (run.method.stalls == 0) & (run.monitor.norm > 0)
-    )
-    is_spent |= is_new & ~found.is_near() & ~check.has_moved
+    is_new = (run.method.gained == 0) & (run.method.stalls == 0)
+    is_spent |= is_new & (run.monitor.norm > 0) & ~found.is_near() & ~check.has_moved
     is_spent |= ~is_far & (found.gain > CONTRACTION * last.gain)
 
-    is_valid = ~is_probing & ~(is_far & check.has_moved)
+    is_valid = ~(is_far & check.has_moved)
     if problem.box is not None:  # A move may have freed a parameter that has no probe.
         held = jax.tree.map(jnp.logical_not, check.free)
-        is_valid &= (
-            vectors.largest(vectors.masked(here.projected(problem.box)[0], held)) == 0
-        )
+        freed = vectors.masked(here.projected(problem.box)[0], held)
+        is_valid &= vectors.largest(freed) == 0
     passes = is_valid & found.is_minimum & (found.is_accurate | is_spent)
-    passes |= ~is_probing & found.is_convex & _has_vanished(problem, run)
+    passes |= found.is_convex & _has_vanished(problem, run)
 
     share = select(is_far, RETREAT ** check.tries.astype(site.value.dtype), 1)
-    step = select(is_probing, check.model.probe(site), vectors.scale(share, found.step))
-    goes_on = is_probing | ~is_spent
-    last = select(is_probing, last, found._replace(step=None))
-    run = run._replace(check=check._replace(last=last), has_passed=passes)
-    run = run.towards(vectors.to_params(step, here.params), CHECK)
-    run = select(goes_on, run, run.at(TROUBLE))
+    step = vectors.to_params(vectors.scale(share, found.step), here.params)
+    check = check._replace(last=found._replace(step=None))
+    run = run._replace(check=check, has_passed=passes).towards(step, CHECK)
+    run = select(is_spent, run.at(TROUBLE), run)
     return run.ended(passes, int(MinimizeStatus.CONVERGED))
+
+
+def _compared(problem: Problem, run: Run, trial: Evaluated) -> tuple[Site, Site, Array]:
+    """The run's point, the trial's, and the rise between them, or NaN."""
+    free, inwards = run.check.free, run.check.inwards
+    site, there = (_site(problem, p, free, inwards) for p in (run.here, trial))
+    rise = select(trial.is_finite(problem.box), there.value - site.value, jnp.nan)
+    return site, there, rise
 
 
 def units(problem: Problem, run: Run) -> Vector:

@@ -9,7 +9,7 @@ from jaxls._methods import step as steps
 from jaxls._minimize import monitor, success
 from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import MinimizeStatus
-from jaxls._minimize.run import BEGIN, CHECK, START, TROUBLE, Evaluated, Run
+from jaxls._minimize.run import BEGIN, CHECK, JUDGE, START, TROUBLE, Evaluated, Run
 from jaxls._searches.status import Status
 
 CONVERGED = int(MinimizeStatus.CONVERGED)
@@ -129,9 +129,7 @@ def _test(problem: Problem, old: Run, run: Run, trial: Evaluated) -> Run:
         lambda run: success.begin(problem, run, run.steps > old.steps),
         run,
     )
-    return batching.where_any(
-        run.phase == CHECK, lambda run: _advance(problem, run), run
-    )
+    return batching.where_any(run.phase == JUDGE, lambda run: _judge(problem, run), run)
 
 
 def _is_due(problem: Problem, old: Run, run: Run) -> Array:
@@ -146,9 +144,9 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
     return select(old.phase == START, watch.norm == 0, is_due)
 
 
-def _advance(problem: Problem, run: Run) -> Run:
+def _judge(problem: Problem, run: Run) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
-    run = success.advance(problem, run)
+    run = success.judge(problem, run)
     zero, fall = jnp.zeros_like(run.steps), 2 * run.check.last.gain
     restarted = run._replace(
         method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),
