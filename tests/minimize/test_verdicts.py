@@ -112,14 +112,15 @@ def test_a_faint_signal_from_ones(model, method, x64):
 
 
 def test_a_faint_signal_among_many_parameters():
-    def fun(p, height):
-        curves = jnp.outer(p[1:], jnp.exp(-T50 / p[0]))
-        curves -= height * np.exp(-T50[None] / 3)
-        return jnp.sum(curves**2)
+    lifetimes = np.linspace(2, 4, 50)
 
-    found = lanes(fun, np.full(100, 2.0), np.logspace(-8, -2, 7))
+    def fun(p, height):
+        curves = p[:50, None] * jnp.exp(-T50[None] / p[50:, None])
+        return jnp.sum((curves - height * np.exp(-T50[None] / lifetimes[:, None])) ** 2)
+
+    found = lanes(fun, np.ones(100), np.logspace(-8, -2, 7))
     assert np.all(found.success)
-    assert_allclose(found.params[:, 0], 3, rtol=1e-3)
+    assert_allclose(found.params[:, 50:], [lifetimes] * 7, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
@@ -136,7 +137,7 @@ def test_no_minimum_is_no_success(method):
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
 def test_a_stalled_fit_is_no_success(method):
     u = np.linspace(-1, 1, 41)
-    cases = [(c, h) for c in np.logspace(1, 7, 13) for h in (1e-6, 1e-3, 1, 1e3)]
+    cases = [(c, h) for c in np.logspace(1, 7, 241) for h in (1e-6, 1e-3, 1, 1e3)]
     xs = np.array([centre + 10 * u for centre, _ in cases])
     shape = 1 + u + 2 * u**2 + 0.05 * np.sin(37 * np.arange(41) ** 2)
     ys = np.array([height * shape for _, height in cases])
@@ -156,10 +157,21 @@ def softmax_loss(w, y):
     return -jnp.mean(jnp.sum(jax.nn.log_softmax(logits) * labels, 1))
 
 
+def negated_times():
+    """−T anew, as JAX 0.10 cannot use one NumPy array in both precisions."""
+    return -T
+
+
 REDUNDANT = [
-    lambda p, y: jnp.mean((p[0] * p[1] * jnp.exp(-T / p[2]) + p[3] - y) ** 2),
-    lambda p, y: jnp.mean(((p[0] + p[1]) * jnp.exp(-T / p[2]) + p[3] - y) ** 2),
-    lambda p, y: jnp.mean((p[0] * jnp.exp(p[1] - T / p[2]) + p[3] - y) ** 2),
+    lambda p, y: jnp.mean(
+        (p[0] * p[1] * jnp.exp(negated_times() / p[2]) + p[3] - y) ** 2
+    ),
+    lambda p, y: jnp.mean(
+        ((p[0] + p[1]) * jnp.exp(negated_times() / p[2]) + p[3] - y) ** 2
+    ),
+    lambda p, y: jnp.mean(
+        (p[0] * jnp.exp(p[1] + negated_times() / p[2]) + p[3] - y) ** 2
+    ),
     lambda p, y: jnp.mean(
         (p[:4] @ np.array([T / 10, T / 5, 0 * T + 1, T / 10 + 1]) - y) ** 2
     ),
