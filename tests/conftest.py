@@ -11,7 +11,6 @@ from jaxls._objective.effort import QUICK
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_check_tracer_leaks", True)
 
 # Tests spend their time compiling small programs, which XLA does up to three times as
 # fast with its optimizer off. Set XLA_FLAGS, even to nothing, to test with other flags.
@@ -20,7 +19,12 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 
 @pytest.fixture(autouse=True)
-def _spare_the_collector():
-    """Leak checking collects garbage often. This keeps older objects out of its way."""
+def _leak_checking(request):
+    """It makes tracing four times as slow, so the tests of numbers go without.
+
+    It collects garbage often, so older objects are kept out of its way.
+    """
     gc.collect()
     gc.freeze()
+    with jax.check_tracer_leaks(not request.node.get_closest_marker("numerical")):
+        yield
