@@ -9,6 +9,7 @@ from jax import Array
 from jaxls._core import vectors
 from jaxls._core.scalars import select
 from jaxls._core.vectors import Vector
+from jaxls._linalg import small
 from jaxls._linalg.conjugate_gradient import Product
 
 BATCH = 64  # The most columns of a matrix to compute at once.
@@ -36,7 +37,7 @@ def row_scales(matrix: Array) -> Array:
 
     It is √|aᵢᵢ|, and more for a row that its diagonal does not dominate.
     """
-    roots = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    roots = jnp.sqrt(jnp.abs(small.diagonal(matrix)))
     is_known = roots > 0
     ratios = jnp.abs(matrix) / select(is_known, roots, jnp.inf)[None, :]
     scales = jnp.sqrt(roots) * jnp.sqrt(ratios.max(axis=1))

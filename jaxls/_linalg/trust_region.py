@@ -7,13 +7,14 @@ on Scientific and Statistical Computing 4(3), 1983.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, vectors
 from jaxls._core.scalars import divide, eps, select
 from jaxls._core.vectors import Vector
-from jaxls._linalg import conjugate_gradient
+from jaxls._linalg import conjugate_gradient, small
 from jaxls._linalg.conjugate_gradient import Product
 
 MAX_ITERATIONS = 50  # Newton's method for λ converges monotonically, in far fewer.
@@ -28,7 +29,7 @@ class Solution(NamedTuple):
 
 def exact(matrix: Array, grad: Array, radius: Array) -> Solution:
     """The solution, from the eigenvectors of a dense symmetric B."""
-    eigenvalues, basis = jnp.linalg.eigh(matrix)
+    eigenvalues, basis = small.eigh(matrix)
     return _in_eigenbasis(eigenvalues, basis, grad, radius)
 
 
@@ -40,9 +41,9 @@ def reflected(matrix: Array, grad: Array, radius: Array) -> Solution:
     B would lead to it (Dauphin and others, NeurIPS 2014). Where there is no slope along
     the lowest eigenvector to follow, the solution is that for B itself.
     """
-    eigenvalues, basis = jnp.linalg.eigh(matrix)
-    slope = jnp.abs(vectors.dot(basis[:, 0], grad))
-    is_on_ridge = slope <= -RIDGE * radius * eigenvalues[0]
+    eigenvalues, basis = small.eigh(matrix)
+    slope = jnp.sum(select(_is_lowest(eigenvalues), vectors.combine(grad, basis), 0))
+    is_on_ridge = jnp.abs(slope) <= -RIDGE * radius * eigenvalues.min()
     eigenvalues = select(is_on_ridge, eigenvalues, jnp.abs(eigenvalues))
     return _in_eigenbasis(eigenvalues, basis, grad, radius)
 
@@ -50,10 +51,9 @@ def reflected(matrix: Array, grad: Array, radius: Array) -> Solution:
 def _in_eigenbasis(
     eigenvalues: Array, basis: Array, grad: Array, radius: Array
 ) -> Solution:
-    """If an eigenvalue is negative, the lowest must come first."""
     # In units of the radius, and with λ counted from the least that it can be.
     g = divide(vectors.combine(grad, basis), radius)
-    gaps = eigenvalues - jnp.minimum(eigenvalues[0], 0)
+    gaps = eigenvalues - jnp.minimum(eigenvalues.min(), 0)
 
     def step_at(shift: Array) -> Array:
         return -divide(g, gaps + shift)
@@ -73,12 +73,18 @@ def _in_eigenbasis(
 
     # In the hard case p falls short of the boundary, and the lowest eigenvector, to
     # which g is orthogonal, makes up the rest.
-    rest = jnp.sqrt(jnp.maximum(1 - jnp.sum(p[1:] ** 2), 0))
-    is_indefinite = eigenvalues[0] < -len(g) * eps(g) * jnp.max(jnp.abs(eigenvalues))
+    is_lowest = _is_lowest(eigenvalues)
+    rest = jnp.sqrt(jnp.maximum(1 - jnp.sum(select(is_lowest, 0, p**2)), 0))
+    is_indefinite = eigenvalues.min() < -len(g) * eps(g) * jnp.max(jnp.abs(eigenvalues))
     is_hard = is_indefinite & (jnp.sum(p**2) < 1 - eps(g) ** 0.5)
-    p = p.at[0].set(select(is_hard, select(g[0] > 0, -rest, rest), p[0]))
+    p = select(is_hard & is_lowest, jnp.where(g > 0, -rest, rest), p)
     decrease = -jnp.sum(p * (g + eigenvalues * p / 2)) * radius * radius
     return Solution(radius * vectors.dots(basis, p), decrease, jnp.zeros((), jnp.int32))
+
+
+def _is_lowest(eigenvalues: Array) -> Array:
+    places = jnp.arange(len(eigenvalues), dtype=jnp.int32)
+    return places == jax.lax.argmin(eigenvalues, 0, jnp.int32)
 
 
 def truncated(

@@ -6,9 +6,9 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from jaxls._linalg import small
 from jaxls._linalg.hessian.factorization import Factorization, congruence, matmul
 from jaxls._linalg.hessian.inputs import (
     ArrayInput,
@@ -105,8 +105,8 @@ class _Cholesky:
 
     def solve(self, b: ArrayInput) -> Array:
         x, shape = as_columns(b, self.lower)
-        x = solve_triangular(self.lower, x, lower=True) / self.weights[:, None]
-        return solve_triangular(self.lower, x, lower=True, trans="T").reshape(shape)
+        x = small.solve_lower(self.lower, x) / self.weights[:, None]
+        return small.solve_lower(self.lower, x, transposed=True).reshape(shape)
 
     def matrix(self) -> Array:
         return congruence(self.lower, self.weights)
@@ -115,7 +115,7 @@ class _Cholesky:
 @jax.jit
 def _shifted(matrix: Array, beta: Array) -> _Cholesky:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    lowest = jnp.diagonal(matrix).min()
+    lowest = small.diagonal(matrix).min()
     first = jnp.where(lowest > 0, 0, beta - lowest)
     least = jnp.where(lowest > 0, beta, first)
 
@@ -130,7 +130,7 @@ def _shifted(matrix: Array, beta: Array) -> _Cholesky:
     # Reverse mode cannot pass through the loop. But τ is a constant times `least`, so
     # this factor of 1 gives it its derivative.
     tau = tau * (least / lax.stop_gradient(least))
-    lower = jnp.linalg.cholesky(matrix + tau * identity, symmetrize_input=False)
+    lower = small.cholesky(matrix + tau * identity)
     return _Cholesky(lower, jnp.ones(len(matrix), matrix.dtype))
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._core.scalars import eps
+from jaxls._linalg import small
 
 # Rounding errors in a sum of n terms grow like √n·eps as a rule, and n·eps at worst.
 TYPICAL_ERROR_MARGIN = 2.0
@@ -25,7 +26,7 @@ def resolution(array: Array) -> float:
 
 def is_safely_definite(matrix: Array) -> Array:
     """Whether the matrix is positive definite by more than rounding error."""
-    return _has_cholesky(matrix, -resolution(matrix) * jnp.diagonal(matrix))
+    return _has_cholesky(matrix, -resolution(matrix) * small.diagonal(matrix))
 
 
 def row_sizes(matrix: Array) -> Array:
@@ -62,5 +63,4 @@ def default_delta(eigenvalues: Array, noise: Array) -> Array:
 
 def _has_cholesky(matrix: Array, shifts: Array) -> Array:
     shifted = lax.stop_gradient(matrix + jnp.diag(shifts))
-    factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
-    return jnp.isfinite(jnp.diagonal(factor)).all()
+    return jnp.isfinite(small.diagonal(small.cholesky(shifted))).all()
