@@ -36,7 +36,8 @@ def partition_floats(tree: PyTree) -> tuple[Leaves, Rebuild]:
     return partition(tree, (jnp.issubdtype(dtype, jnp.inexact) for dtype in types))
 
 
-def _partition_tracers(tree: PyTree) -> tuple[Leaves, Rebuild]:
+def partition_tracers(tree: PyTree) -> tuple[Leaves, Rebuild]:
+    """`partition`, choosing the leaves that a transformation is tracing."""
     leaves = jax.tree.leaves(tree)
     return partition(tree, (isinstance(leaf, jax.core.Tracer) for leaf in leaves))
 
@@ -51,7 +52,7 @@ def with_rule(
     `x` holds only the leaves that are being differentiated, `dx` their tangents, and
     `at(x)` is the tree. Neither function may close over a tracer.
     """
-    tracers, rebuild = _partition_tracers(tree)
+    tracers, rebuild = partition_tracers(tree)
     if not tracers:
         return fun(tree)
 
@@ -69,7 +70,7 @@ def with_rule(
 
 def constant(tree: T) -> T:
     """`stop_gradient`, for a tree whose leaves need not be arrays."""
-    tracers, rebuild = _partition_tracers(tree)
+    tracers, rebuild = partition_tracers(tree)
     return rebuild(jax.lax.stop_gradient(tracers))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core.scalars import select
-from jaxls._core.sharding import on_mesh, vary, varying_axes
+from jaxls._core.sharding import is_on_one_device, on_mesh, vary, varying_axes
 
 T = TypeVar("T")
 
@@ -62,6 +62,24 @@ def while_any(running: Callable[[T], Array], turn: Callable[[T], T], carry: T) -
 def per_lane(tree: T, like: Array) -> T:
     """The tree, batched as `like` is, so that `vmap` traces a loop over it once."""
     return jax.tree.map(lambda leaf: jnp.where(like == 0, leaf, leaf), tree)
+
+
+def in_every_lane(tree: T, inputs: Any) -> T:
+    """The tree, batched if any input is, so that `vmap` traces a loop over it once."""
+    tracers = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.core.Tracer)]
+    if not (tracers and all(map(is_on_one_device, tracers))):
+        return tree
+    return per_lane(tree, _zero_by_lane(tracers))
+
+
+@jax.custom_batching.custom_vmap
+def _zero_by_lane(arrays: list[Array]) -> Array:
+    return jnp.zeros((), jnp.int32)
+
+
+@_zero_by_lane.def_vmap
+def _zero_by_lane_vmap(size: int, batched: Any, arrays: Any) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_zero_by_lane(arrays), (size,)), True
 
 
 def when_any(flag: Array, fun: Callable[[Array, T], T], carry: T) -> T:

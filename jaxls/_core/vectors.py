@@ -24,7 +24,7 @@ Vector: TypeAlias = PyTree
 
 SHORT = 8  # A leaf up to this size is summed term by term.
 FEW = 50  # So many parameters may have a matrix, whatever the method.
-TINY = 100  # A matrix with up to this many entries is multiplied term by term.
+TINY = 40  # A matrix with up to this many entries is multiplied term by term.
 EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 operands.
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, counting, settings, sharding, vectors
+from jaxls._core import checks, counting, lanes, settings, sharding, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._methods.bfgs import BFGS
@@ -78,9 +78,11 @@ class Arguments:
     max_evals: int | None
     history: bool
     progress: bool
+    batching: str
 
     def __post_init__(self) -> None:
         self.function(())
+        lanes.check(self.batching)
         if self.search is not None:
             check_search(self.search)
         if self.initial_step is not None:
@@ -126,9 +128,9 @@ class Arguments:
             (self.method, search, self.initial_step, self.gtol, box)
         )
         params = sharding.vary(params, axes)
-        lanes = tracing.lane_axes(function, params)
-        sharding.require_whole(params, lanes)
-        params = sharding.vary(params, lanes)
+        axes = tracing.lane_axes(function, params)
+        sharding.require_whole(params, axes)
+        params = sharding.vary(params, axes)
         return store.call(
             _posed(task),
             tracing.trace(function, params),
@@ -139,6 +141,7 @@ class Arguments:
             gtol=None if self.gtol is None else checks.as_scalar(self.gtol, "gtol"),
             budgets=jax.tree.map(counting.capped, (self.max_steps, self.max_evals)),
             progress=bool(self.progress and shows_progress),
+            batching=self.batching,
             **more,
         )
 
@@ -155,6 +158,7 @@ def _posed(task: Callable[..., T]) -> Callable[..., T]:
         gtol: Any,
         budgets: Any,
         progress: bool,
+        batching: str,
         **more: Any,
     ) -> T:
         box, method, search, initial_step = given
@@ -163,6 +167,7 @@ def _posed(task: Callable[..., T]) -> Callable[..., T]:
             budgets[0],
             budgets[1],
             gtol is None,
+            batching,
             ProgressBar(budgets[0]) if progress else None,
         )
         if gtol is None:

@@ -1,12 +1,13 @@
 """The derivatives of a minimum, from the equation grad = 0 for its free parameters."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, lanes, vectors
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
 from jaxls._core.scalars import divide, eps, select
 from jaxls._core.vectors import PyTree, Vector
@@ -70,19 +71,25 @@ class Minimum(NamedTuple):
 
 
 def solve(
-    problem: Problem, options: Options, state: MinimizerState, request: Request | None
-) -> MinimizerState:
-    """Runs the loop. Its derivatives cost nothing until they are used."""
+    problem: Problem,
+    options: Options,
+    state: MinimizerState,
+    request: Request | None,
+    view: Callable[[Problem, MinimizerState], Any] = lambda _, end: end,
+) -> Any:
+    """A view of the loop's end. Its derivatives cost nothing until they are used."""
 
     def run(given: Any) -> MinimizerState:
         return loop.run(given[0], options, *given[1:])
 
-    def rule(
-        at: Rebuild, x: Leaves, dx: Leaves
-    ) -> tuple[MinimizerState, MinimizerState]:
-        return jax.jvp(lambda x: _as_minimum(at, x, run(constant(at(x)))), (x,), (dx,))
+    def primal(given: Any) -> Any:
+        return lanes.call(lambda x: view(x[0], run(x)), given, options.batching)
 
-    return with_rule(run, rule, (problem, state, request))
+    def rule(at: Rebuild, x: Leaves, dx: Leaves) -> Any:
+        end = lanes.call(run, constant(at(x)), options.batching)
+        return jax.jvp(lambda x: view(at(x)[0], _as_minimum(at, x, end)), (x,), (dx,))
+
+    return with_rule(primal, rule, (problem, state, request))
 
 
 def _as_minimum(at: Rebuild, x: Leaves, end: MinimizerState) -> MinimizerState:

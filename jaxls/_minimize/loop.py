@@ -53,6 +53,7 @@ def run(
         is_valid = problem.box.is_valid()
         problem = problem._replace(box=problem.box.or_open())
     first = _with_blanks(problem, options, states.unpacked(state, request, patience))
+    first = batching.in_every_lane(first, (problem, state, request))
     pause = None if request is None else first.steps + request.num_steps
 
     def turn(old: Run) -> Run:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxls._core import checks
+from jaxls._core import checks, packing
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._minimize import implicit, state, summary
@@ -33,6 +33,7 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     diagnostics: bool = False,
+    batching: str = "auto",
 ) -> MinimizeResult | FitResult:
     """Finds a local minimum of `fun(params, *args)`.
 
@@ -70,6 +71,8 @@ def minimize(
         progress: Whether to show a progress bar. It needs tqdm.
         diagnostics: Whether to return a `FitResult` that says how often the run
             restarted, and whether another method took over.
+        batching: How the lanes of a `vmap` run: `"sequential"`, one after another;
+            `"parallel"`, side by side; or `"auto"`, whichever should be faster.
 
     Returns:
         The last point, the objective there, and how the run ended.
@@ -93,6 +96,7 @@ def minimize(
         max_evals=max_evals,
         history=history,
         progress=progress,
+        batching=batching,
     )
     x0, rows = checks.as_params(x0, "x0"), arguments.history_rows
     return summary.padded(
@@ -103,6 +107,10 @@ def minimize(
 def _minimize(
     problem: Problem, options: Options, x0: PyTree, *, rows: int, diagnostics: bool
 ) -> MinimizeResult | FitResult:
+    def summarized(problem: Problem, end: state.MinimizerState) -> Any:
+        method, box = problem.method, problem.box
+        return summary.summarize(end, method, box, diagnostics=diagnostics)
+
+    problem, x0 = problem.packed(x0)
     start = state.init(problem, x0, rows, is_resumable=False)
-    end = implicit.solve(problem, options, start, None)
-    return summary.summarize(end, problem.method, problem.box, diagnostics=diagnostics)
+    return packing.unpacked(implicit.solve(problem, options, start, None, summarized))

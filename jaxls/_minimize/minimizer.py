@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, debugging, nodes, vectors
+from jaxls._core import checks, debugging, nodes, packing, vectors
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._methods.bounds import as_box
@@ -57,6 +57,7 @@ class Minimizer:
         history: bool = False,
         progress: bool = False,
         diagnostics: bool = False,
+        batching: str = "auto",
     ) -> None:
         self._diagnostics = bool(diagnostics)
         self._arguments = Arguments(
@@ -72,6 +73,7 @@ class Minimizer:
             max_evals=max_evals,
             history=history,
             progress=progress,
+            batching=batching,
         )
 
     def init(self, x0: PyTree, args: tuple[Any, ...] = ()) -> MinimizerState:
@@ -154,13 +156,17 @@ def _advance(
     request: Request,
     rows: int,
 ) -> MinimizerState:
-    blank = functools.partial(_blank, problem, options, params, rows=rows)
-    expected = blank() if debugging.jit_is_disabled() else jax.eval_shape(blank)
-    state = _fitted(state._replace(params=params), expected)
+    def blank(problem: Problem, params: PyTree) -> MinimizerState:
+        make = functools.partial(_blank, problem, options, params, rows=rows)
+        return make() if debugging.jit_is_disabled() else jax.eval_shape(make)
+
+    state = _fitted(state._replace(params=params), blank(problem, params))
+    problem, joined = problem.packed(params)
+    if joined is not params:
+        state = packing.like(blank(problem, joined), state)
     options = options._replace(is_resumed=True)
-    return implicit.solve(
-        problem, options, state, jax.tree.map(jax.numpy.asarray, request)
-    )
+    request = jax.tree.map(jax.numpy.asarray, request)
+    return packing.unpacked(implicit.solve(problem, options, state, request))
 
 
 def _fitted(state: MinimizerState, expected: MinimizerState) -> MinimizerState:

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._core import packing
 from jaxls._core.counting import LIMIT
+from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
 from jaxls._methods.box import Box
 from jaxls._objective.objective import Objective
@@ -25,6 +27,13 @@ class Problem(NamedTuple):
     initial_step: Rule | Array | None
     gtol: Array
 
+    def packed(self, params: PyTree) -> tuple["Problem", PyTree]:
+        """The problem and the parameters, with their small arrays joined."""
+        if (joined := packing.packed(params)) is params:
+            return self, params
+        box = self.box and packing.like(Box(joined, joined), self.box)
+        return self._replace(objective=self.objective.packed(), box=box), joined
+
     def precision(self, point: Any) -> float:
         """The eps of the narrowest type among a point's parameters and its value."""
         leaves = jax.tree.leaves((point.params, point.value))
@@ -35,6 +44,7 @@ class Options(NamedTuple):
     max_steps: int
     max_evals: int | None
     is_default: bool  # Whether no `gtol` was given, so that success is tested for.
+    batching: str
     report: Callable[..., None] | None = None  # Called each turn, to show progress.
     is_resumed: bool = False  # Whether the state may be that of an earlier run.
 

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import debugging, vectors
+from jaxls._core import debugging, packing, vectors
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._objective import second_order
 from jaxls._objective.forward import in_forward_mode
@@ -65,6 +65,10 @@ class Objective:
             return repeating(self, like)
         return saving(self.fun, like)
 
+    def packed(self) -> "Objective":
+        """The objective as a function of parameters that are `packing.packed`."""
+        return Objective(jax.tree_util.Partial(_at_unpacked, self.fun))
+
     def gradient(self, x: Vector, like: PyTree) -> Vector:
         """The gradient as a vector, at a vector that stands for parameters `like`."""
         return vectors.from_grad(self.evaluate(vectors.to_params(x, like)).grad)
@@ -105,6 +109,10 @@ class Objective:
             )
 
         return in_forward_mode(plain, (self, x, like))
+
+
+def _at_unpacked(fun: Callable[[PyTree], Any], params: PyTree) -> Any:
+    return fun(packing.unpacked(params))
 
 
 def _only_result(pull_back: Callable[[Vector], tuple[Vector]], v: Vector) -> Vector:

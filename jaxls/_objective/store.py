@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxls._core import debugging, nodes, sharding, vectors
+from jaxls._core import debugging, nodes, packing, sharding, vectors
 from jaxls._core.autodiff import with_rule
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._objective import control, effort
@@ -144,14 +144,21 @@ class _Differentiated(Objective):
     product: Any = None
 
     def evaluate(self, params: PyTree) -> Evaluation:
-        return self.value_and_grad(params)
+        value, grad, aux = self.value_and_grad(packing.unpacked(params))
+        return Evaluation(value, packing.like(params, grad), aux)
 
     def forward_pass(self, params: PyTree) -> tuple[Array, PyTree, Any]:
         value, grad, aux = self.evaluate(params)
         return value, aux, lambda: grad
 
     def hessian(self, params: PyTree) -> Callable[[Vector], Vector]:
-        return Partial(self.product, self.linearize(params))
+        def product(apply: Any, residuals: Any, v: Vector) -> Vector:
+            return packing.like(v, apply(residuals, packing.unpacked(v)))
+
+        return Partial(product, self.product, self.linearize(packing.unpacked(params)))
+
+    def packed(self) -> Objective:
+        return dataclasses.replace(self, fun=super().packed().fun)
 
 
 def _functions(

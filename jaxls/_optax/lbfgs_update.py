@@ -1,12 +1,14 @@
 """One update of `lbfgs`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._core import sharding, vectors
+from jaxls._core import packing, sharding, vectors
 from jaxls._core.autodiff import gate
 from jaxls._core.scalars import eps, select
 from jaxls._core.vectors import PyTree, Vector
@@ -29,6 +31,28 @@ from jaxls._searches.protocol import Search
 def update(
     objective: Objective,
     *,
+    params: PyTree,
+    state: LBFGSState,
+    box: Box | None,
+    **more: Any,
+) -> tuple[PyTree, LBFGSState]:
+    """The updates and the new state, worked out with the small arrays joined."""
+    if (x := packing.packed(params)) is not params:
+        objective, params = objective.packed(), x
+        known = jax.eval_shape(
+            lambda: steps.init(more["method"], vectors.from_params(x))
+        )
+        example = LBFGSState(state.count, state.search._replace(grad=x), known)
+        state, box = packing.like(example, state), box and packing.like(Box(x, x), box)
+        more |= {name: packing.like(x, more[name]) for name in ("direction", "grad")}
+    return packing.unpacked(
+        _update(objective, params=params, state=state, box=box, **more)
+    )
+
+
+def _update(
+    objective: Objective,
+    *,
     direction: PyTree,
     state: LBFGSState,
     params: PyTree,
@@ -41,7 +65,7 @@ def update(
     initial_step: Rule | ArrayLike,
     differentiate: bool,
 ) -> tuple[PyTree, LBFGSState]:
-    """The updates and the new state. `direction` is the chain's gradient."""
+    """`direction` is the chain's gradient."""
     if sharding.varying_axes(params):
         sharding.require_whole(
             params, sharding.varying_axes(objective.zeros(params)[0])

@@ -1,0 +1,79 @@
+"""Has XLA compile a small loop as one kernel, with no dispatch between operations.
+
+From JAX 0.12, XLA does that by itself. Earlier versions must be told to, and then fail
+on a loop that needs a library call. So this goes by what is known to work.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, subjaxprs
+
+MAX_SIZE = 1024  # Of any array. From four times as many, a library does the sums.
+
+_KNOWN = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
+    convert_element_type copy copy_p cos cosh custom_jvp_call custom_vjp_call
+    custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq erf
+    erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit
+    le lgamma log log1p logistic lt max min mul ne neg nextafter not one_minus_square
+    optimization_barrier or pad pow real reduce reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def fits(jaxpr: Jaxpr) -> bool:
+    """Whether the program can be one kernel, and is small enough to gain by it."""
+    is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    if jaxpr.effects or not is_alone or jax.default_backend() != "cpu":
+        return False
+    return all(map(_is_known, equations(jaxpr)))
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The equations at any depth."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """A function of arrays whose program `fits`, as one kernel."""
+    if jax.__version_info__ >= (0, 12):
+        return fun
+
+    # The attribute goes to whatever made an array, so none may just pass through.
+    @jax.jit
+    def kernel(*arrays: Any) -> list[Any]:
+        return [jax.lax.optimization_barrier(x) for x in fun(*arrays)]
+
+    return lambda *arrays: [
+        set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false")
+        for x in kernel(*arrays)
+    ]
+
+
+def _is_known(equation: Any) -> bool:
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name not in _KNOWN or not all(map(_is_small, types)):
+        return False
+    if equation.primitive.name != "dot_general":
+        return True
+    # A library does the product of two matrices, however small.
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    is_real = all(x.dtype in (jnp.float32, jnp.float64) for x in types)
+    return is_real and not batch and len(summed) in (types[0].ndim, types[1].ndim)
+
+
+def _is_small(array: Any) -> bool:
+    size = getattr(array, "size", None)  # It is no int if symbolic.
+    is_whole = isinstance(size, int) and array.sharding.mesh.empty
+    return is_whole and size <= MAX_SIZE and isinstance(array.dtype, jnp.dtype)
