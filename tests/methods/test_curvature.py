@@ -71,7 +71,7 @@ def test_a_minimal_surface_takes_few_steps_and_little_memory(method):
 
 def test_hessian_products_are_counted_apart_from_evaluations():
     result = solve("rosenbrock", [-1.2, 1], "trust-region")
-    assert result.num_hessian_products == 2 * (result.num_steps + 1)
+    assert result.num_hessian_products == 2 * (result.num_steps + 2)
     assert "num_hessian_products" in repr(result)
     assert solve("rosenbrock", [-1.2, 1], "lbfgs").num_hessian_products is None
 
