@@ -35,7 +35,8 @@ def fits(jaxpr: Jaxpr) -> bool:
     is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if jaxpr.effects or not is_alone or jax.default_backend() != "cpu":
         return False
-    return all(map(_is_known, equations(jaxpr)))
+    inputs = (x.aval for x in (*jaxpr.constvars, *jaxpr.invars))
+    return all(map(_is_small, inputs)) and all(map(_is_known, equations(jaxpr)))
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -50,14 +51,16 @@ def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     if jax.__version_info__ >= (0, 12):
         return fun
 
-    # The attribute goes to whatever made an array, so none may just pass through.
     @jax.jit
-    def kernel(*arrays: Any) -> list[Any]:
-        return [jax.lax.optimization_barrier(x) for x in fun(*arrays)]
+    def kernel(*arrays: Any) -> tuple[list[Any], list[Any]]:
+        # The attribute goes to whatever made an array, so none may just pass through.
+        # And XLA aborts on an input that it finds unused, so each has a result.
+        samples = [x.ravel()[:1] for x in arrays]
+        return jax.tree.map(jax.lax.optimization_barrier, (fun(*arrays), samples))
 
     return lambda *arrays: [
         set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false")
-        for x in kernel(*arrays)
+        for x in kernel(*arrays)[0]
     ]
 
 
@@ -76,4 +79,4 @@ def _is_known(equation: Any) -> bool:
 def _is_small(array: Any) -> bool:
     size = getattr(array, "size", None)  # It is no int if symbolic.
     is_whole = isinstance(size, int) and array.sharding.mesh.empty
-    return is_whole and size <= MAX_SIZE and isinstance(array.dtype, jnp.dtype)
+    return is_whole and 0 < size <= MAX_SIZE and isinstance(array.dtype, jnp.dtype)

@@ -56,7 +56,9 @@ def _with_rule(fun: Flat, is_kernel: bool, is_forced: bool) -> Flat:
             rows, rebuild = autodiff.partition(list(inputs), batched)
             return jax.lax.map(lambda row: fun(*rebuild(row)), rows)
 
-        if is_forced or _is_quicker_in_turn(size, inputs):
+        is_whole = all(jax.typeof(x).sharding.mesh.empty for x in inputs)
+        can_loop = is_whole and isinstance(size, int) and size > 0
+        if can_loop and (is_forced or _is_quicker_in_turn(size)):
             outputs = _with_rule(in_turn, is_kernel, is_forced)(*inputs)
         else:
             outputs = jax.vmap(fun, [0 if flag else None for flag in batched])(*inputs)
@@ -67,12 +69,10 @@ def _with_rule(fun: Flat, is_kernel: bool, is_forced: bool) -> Flat:
     return wrapped
 
 
-def _is_quicker_in_turn(size: Any, inputs: Any) -> bool:
-    if not all(jax.typeof(x).sharding.mesh.empty for x in inputs):
-        return False
+def _is_quicker_in_turn(size: int) -> bool:
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    return isinstance(size, int) and (cores <= FEW_CORES or size <= FEW_LANES)
+    return cores <= FEW_CORES or size <= FEW_LANES
 
 
 def _needs_all_lanes(jaxpr: Any) -> bool:
