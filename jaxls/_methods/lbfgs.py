@@ -1,13 +1,13 @@
 """Limited-memory BFGS."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import settings, vectors
+from jaxls._core import batching, settings, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, combine, dots
 from jaxls._methods import diagonal
@@ -15,6 +15,7 @@ from jaxls._methods.base import Iterate, Method, Outcome, Secant, Step
 
 MIN_CURVATURE_KEPT = 1e-3  # The share of s·y that a corrected pair must keep.
 MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made conjugate.
+LARGE = 10_000  # With more parameters, a pass over them costs more than a branch.
 KINK_SHRINK = 0.85  # The share of the diagonal that a step across a kink must keep.
 
 
@@ -162,7 +163,15 @@ def _with_pair(memory: Memory, step: Step, secant: Secant, outcome: Outcome) -> 
         vectors.add_multiple(secant.s, -a, last_s),
         vectors.add_multiple(secant.y, -b, last_y),
     )
-    s, y = vectors.with_row((memory.s, memory.y), row, pair, is_curved)
+
+    def written(is_wanted: Array, rings: tuple[Vector, Vector]) -> Any:
+        return vectors.with_row(rings, row, pair, is_wanted)
+
+    if isinstance(count := vectors.size(secant.s), int) and count > LARGE:
+        # Behind a branch, the row that it replaces need not be read.
+        s, y = batching.when_any(is_curved, written, (memory.s, memory.y))
+    else:
+        s, y = written(is_curved, (memory.s, memory.y))
     inverse = select(is_new[:, None], 0, memory.inverse)
     return memory._replace(
         s=s,
