@@ -141,7 +141,9 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
     is_due |= run.line.status == Status.RUNNING  # The search was given up as slight.
     is_due |= run.last.success & success.is_settling(problem, old.monitor, run)
     is_due = select(ending == 0, is_due, ending == MinimizeStatus.PRECISION_LIMIT)
-    return select(old.phase == START, watch.norm == 0, is_due)
+    # With a Hessian the test costs no evaluation, and the start may be the answer.
+    at_start = (watch.norm == 0) | problem.method._uses_hessian
+    return select(old.phase == START, at_start, is_due)
 
 
 def _judge(problem: Problem, run: Run) -> Run:
