@@ -24,7 +24,7 @@ from benchmarks.cutest.objective import CountedObjective
 from benchmarks.nist import problems as nist
 from jaxls import MinimizeStatus
 from jaxls._methods import fallback, lbfgs, restart, step
-from jaxls._minimize import success
+from jaxls._minimize import monitor, success
 from jaxls._objective.effort import QUICK
 from jaxls._searches import tolerant
 from tests.methods import fits, problems, test_kinks
@@ -47,7 +47,7 @@ def _never(problem: Any, run: Any, *more: Any) -> jax.Array:
 WITHOUT: dict[str, tuple[Any, str, Any] | None] = {
     "nothing": None,
     "early-test": (success, "is_slight", _never),
-    "origin": (success, "_has_vanished", _never),
+    "origin": (monitor, "SHRUNK", 0.0),
     "measured-units": (success, "units", lambda problem, run: 0 * run.units),
     "guessed-units": (restart, "_units", lambda x, *_: jnp.ones_like(x)),
     "first-length": (restart, "_first_length", lambda size, _: jnp.ones_like(size)),

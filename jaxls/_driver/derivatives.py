@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import lanes, vectors
-from jaxls._core.batching import anywhere
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
+from jaxls._core.batching import anywhere
 from jaxls._core.scalars import divide, select
 from jaxls._driver import loop, replay, shortcuts
 from jaxls._driver.loop import Line

@@ -43,11 +43,13 @@ class Site(NamedTuple):
 
     def extents(self) -> Vector:
         """How far to probe. A parameter at 0 has the size that its slope suggests."""
+        top = vectors.largest(self.x)
+        top = select(top > 0, jnp.minimum(top, 1), 1)
 
         def size(x: Array, g: Array) -> Array:
-            guess = abs(divide(self.value, g))
-            is_zero = abs(x) <= self.precision**2 * jnp.minimum(guess, 1)
-            return select(is_zero, select((guess > 0) & (guess < 1), guess, 1), abs(x))
+            guess = jnp.minimum(abs(divide(self.value, g)), top)
+            is_zero = abs(x) <= self.precision**2 * guess
+            return select(is_zero, jnp.where(guess > 0, guess, top), abs(x))
 
         return jax.tree.map(lambda x, g: self.reach * size(x, g), self.x, self.grad)
 
@@ -71,8 +73,7 @@ class Finding(NamedTuple):
     step: Vector  # Newton's, or one that leaves a saddle or a plateau.
     gain: Array  # What Newton's step promises.
     distance: Array  # Its length, where the curvature holds up to 1.
-    is_convex: Array  # Whether no probe showed a saddle, a plateau or a kink.
-    is_whole: Array  # Whether the model covers all directions, and is convex.
+    is_whole: Array  # Whether all directions were probed, and none was doubtful.
     least_gain: Array  # A long step that gains no more than this is none.
     is_minimum: Array  # Whether it counts as one, if no step gets further.
     is_accurate: Array  # Whether no step is worth trying.
@@ -283,7 +284,6 @@ class Dense(NamedTuple):
             step=vectors.unravel(combine(newton, self.rows) + self.escape, site.x),
             gain=gain,
             distance=distance * site.reach**0.5 / VALID,
-            is_convex=~self.is_doubtful,
             is_whole=~self.is_doubtful,
             least_gain=jnp.zeros_like(gain),
             is_minimum=is_spent & jnp.all(is_near) & is_sure,
@@ -342,13 +342,14 @@ class Krylov(NamedTuple):
         share = select(is_first, 0, divide(dot(down, y), bend))
         direction = vectors.add_multiple(down, -share, s)
         size = vectors.largest(jax.tree.map(jnp.divide, direction, extents))
+        # A parameter at 0 has been probed too, but rounding cannot move it.
+        rounded = jax.tree.map(lambda x, s: x * divide(x, s), site.x, s)
+        stiffness = jnp.clip(dot(rounded, y), 0, bend / site.reach**2)
         return Krylov(
             direction=jax.tree.map(lambda d: divide(d, size), direction),
             step=vectors.add(self.step, step),
             residual=residual,
-            stiffness=select(
-                is_first & is_convex, bend / site.reach**2, self.stiffness
-            ),
+            stiffness=select(is_first & is_convex, stiffness, self.stiffness),
             is_concave=is_concave,
             num_probes=select(is_convex & (size > 0), self.num_probes + 1, NUM_KRYLOV),
         )
@@ -360,7 +361,6 @@ class Krylov(NamedTuple):
             step=self.step,
             gain=gain,
             distance=jnp.zeros_like(gain),
-            is_convex=~self.is_concave,
             is_whole=jnp.zeros_like(self.is_concave),
             least_gain=negligible,
             is_minimum=_is_small(site, gtol),

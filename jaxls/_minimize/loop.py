@@ -27,6 +27,7 @@ from jaxls._minimize.run import (
     FINISH,
     FIRST_TRIAL,
     JUDGE,
+    ORIGIN,
     PROBE,
     SEARCH,
     START,
@@ -72,7 +73,7 @@ def run(
             absorb = functools.partial(success.absorb, problem, trial=trial)
             run = batching.where_any(run.phase == PROBE, absorb, run)
         run = batching.where_any(
-            run.is_in(START, CHECK, JUDGE, TROUBLE),
+            run.is_in(START, CHECK, ORIGIN, JUDGE, TROUBLE),
             lambda run: trouble.attend(problem, options, old, run, trial, is_valid),
             run,
         )
@@ -228,6 +229,7 @@ def _finish(
     )
     if run.check is not None:
         is_healthy &= ~success.is_settling(problem, run.monitor, new)
+        is_healthy &= ~monitor.is_shrinking(watch, here.x)
     new = select(is_healthy, new.at(BEGIN), new.at(TROUBLE))
     if run.check is None:
         new = new.ended(watch.norm <= problem.gtol, int(MinimizeStatus.CONVERGED))
@@ -236,7 +238,7 @@ def _finish(
 
 def _within_budgets(options: Options, run: Run, pause: Array | None) -> Run:
     """Ends a run whose budget is spent, and pauses one that has made its steps."""
-    wants_step = run.phase == BEGIN
+    wants_step = run.is_in(BEGIN, ORIGIN)
     if run.check is not None:
         wants_step |= run.is_in(PROBE, CHECK) & ~run.check.is_counted
     is_spent = wants_step & (run.steps >= options.max_steps)

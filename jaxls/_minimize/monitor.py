@@ -14,6 +14,7 @@ from jaxls._minimize.result import MinimizeStatus
 
 DEPTH = 1e20  # A value below −DEPTH·max(1, |f(x0)|) shows that there is no minimum.
 OVERFLOW_SHARE = 1e-8  # This share of that depth shows it too, if the fall ends in NaN.
+SHRUNK = 1e-4  # Once all parameters are below this share of x0, the origin is tried.
 MAX_FAILURES = 5  # So many failed searches, or as many idle steps, and a run is stuck.
 MAX_WALLS = 4  # Searches in a row that fail at the edge of the objective's domain.
 
@@ -21,7 +22,7 @@ MAX_WALLS = 4  # Searches in a row that fail at the edge of the objective's doma
 class Monitor(NamedTuple):
     norm: Array  # max|g| of the projected gradient g. Infinite before the start.
     sensitivity: Array  # Σ|g·x|. Rounding x changes the value by eps times this.
-    first_size: Array  # max|x0|.
+    first_size: Array  # max|x0|, or 0 once the origin has been tried.
     floor: Array  # Below this value the objective counts as unbounded.
     lowest: Array
     mark: tuple[Array, Array]  # The value and the norm at the last clear progress.
@@ -64,6 +65,12 @@ def moved(old: Monitor, x: Vector, value: Array, grad: Vector, cost: Array) -> M
         idle=select(is_clear, 0, old.idle + cost),
         is_refuted=old.is_refuted & ~is_clear,
     )
+
+
+def is_shrinking(monitor: Monitor, x: Vector) -> Array:
+    """Whether the minimum may be the origin, where there are no digits to get right."""
+    size = vectors.largest(x).astype(monitor.first_size.dtype)
+    return size < SHRUNK * monitor.first_size
 
 
 def after_failure(old: Monitor, evidence: Evidence) -> Monitor:

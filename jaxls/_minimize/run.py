@@ -19,9 +19,9 @@ from jaxls._minimize.problem import Problem
 from jaxls._minimize.result import History
 from jaxls._searches.initial_step import LastSearch
 
-# What a lane needs next: an evaluation for one of five purposes, or none.
-START, FIRST_TRIAL, SEARCH, PROBE, CHECK = range(5)
-FINISH, JUDGE, TROUBLE, BEGIN, DONE = range(5, 10)
+# What a lane needs next: an evaluation for one of six purposes, or none.
+START, FIRST_TRIAL, SEARCH, PROBE, CHECK, ORIGIN = range(6)
+FINISH, JUDGE, TROUBLE, BEGIN, DONE = range(6, 11)
 
 
 class Evaluated(NamedTuple):

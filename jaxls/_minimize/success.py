@@ -64,13 +64,6 @@ def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
     return is_slight(problem, run, watch, select(is_nothing, 0, fall))
 
 
-def _has_vanished(problem: Problem, run: Run) -> Array:
-    """Whether the minimum is the origin, where there are no digits to get right."""
-    least = problem.precision(run.here) ** 1.5 * run.monitor.first_size
-    is_origin = vectors.largest(run.here.x).astype(least.dtype) < least
-    return is_origin & (run.monitor.norm <= problem.gtol)
-
-
 def opened(problem: Problem, here: Evaluated) -> tuple[Check, Array]:
     """A new test, and whether a parameter rests on a bound with no slope there."""
     (grad, free), x, box = here.projected(problem.box), here.x, problem.box
@@ -88,7 +81,7 @@ def opened(problem: Problem, here: Evaluated) -> tuple[Check, Array]:
         )
     model = probes.suited(x).start(_site(problem, here, free, inwards), free)
     zero = vectors.zero(grad)
-    last = Finding(None, zero + jnp.inf, zero, no, no, zero, no, no)
+    last = Finding(None, zero + jnp.inf, zero, no, zero, no, no)
     return Check(
         model, free, inwards, last, jnp.zeros((), jnp.int32), no, no
     ), is_resting
@@ -183,7 +176,6 @@ def judge(problem: Problem, run: Run) -> Run:
         freed = vectors.masked(here.projected(problem.box)[0], held)
         is_valid &= vectors.largest(freed) == 0
     passes = is_valid & found.is_minimum & (found.is_accurate | is_spent)
-    passes |= found.is_convex & _has_vanished(problem, run)
 
     share = select(is_far, RETREAT ** check.tries.astype(site.value.dtype), 1)
     step = vectors.to_params(vectors.scale(share, found.step), here.params)

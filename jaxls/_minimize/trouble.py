@@ -1,5 +1,6 @@
 """What a run does at its start, and whenever a step was not a healthy one."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +10,16 @@ from jaxls._methods import step as steps
 from jaxls._minimize import monitor, success
 from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import MinimizeStatus
-from jaxls._minimize.run import BEGIN, CHECK, JUDGE, START, TROUBLE, Evaluated, Run
+from jaxls._minimize.run import (
+    BEGIN,
+    CHECK,
+    JUDGE,
+    ORIGIN,
+    START,
+    TROUBLE,
+    Evaluated,
+    Run,
+)
 from jaxls._searches.status import Status
 
 CONVERGED = int(MinimizeStatus.CONVERGED)
@@ -31,7 +41,7 @@ def attend(
         run,
     )
     if run.check is not None:
-        run = _test(problem, old, run, trial)
+        run = _test(problem, old, _origin(problem, run, trial), trial)
     status = monitor.ending(run.monitor, problem.method._patience)
     run = run.ended((run.phase == TROUBLE) & (status != 0), status)
     return select(run.phase == TROUBLE, run.at(BEGIN), run)
@@ -110,6 +120,32 @@ def _restart(problem: Problem, old: Run, run: Run) -> Run:
     return run._replace(monitor=watch, method=method, backup=backup, restarts=restarts)
 
 
+def _origin(problem: Problem, run: Run, trial: Evaluated) -> Run:
+    """Tries the origin once, and starts again from there if it is no higher."""
+    here, zero = run.here, jnp.zeros_like(run.steps)
+
+    def moved(run: Run) -> Run:
+        grad = trial.projected(problem.box)[0]
+        gained = run.method.gained + (here.value - trial.value).astype(
+            run.method.gained.dtype
+        )
+        return run._replace(
+            here=trial,
+            steps=run.steps + 1,
+            monitor=monitor.moved(run.monitor, trial.x, trial.value, grad, zero),
+            method=steps.renewed(run.method)._replace(age=zero, gained=gained),
+        )
+
+    is_lower = trial.is_finite(problem.box) & (trial.value <= here.value)
+    run = batching.where_any((run.phase == ORIGIN) & is_lower, moved, run)
+    is_due = (run.phase == TROUBLE) & monitor.is_shrinking(run.monitor, run.here.x)
+    watch = run.monitor._replace(first_size=0 * run.monitor.first_size)
+    tries = run._replace(monitor=watch).towards(
+        jax.tree.map(jnp.negative, run.here.params), ORIGIN
+    )
+    return select(is_due, tries, select(run.phase == ORIGIN, run.at(TROUBLE), run))
+
+
 def _has_failed_again(problem: Problem, old: Run, run: Run) -> Array:
     patience = problem.method._patience
     return run.monitor.idle // patience > old.monitor.idle // patience
@@ -143,6 +179,7 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
     is_due = select(ending == 0, is_due, ending == MinimizeStatus.PRECISION_LIMIT)
     # With a Hessian the test costs no evaluation, and the start may be the answer.
     at_start = (watch.norm == 0) | problem.method._uses_hessian
+    is_due = select(old.phase == ORIGIN, (watch.norm == 0) | (ending != 0), is_due)
     return select(old.phase == START, at_start, is_due)
 
 

@@ -123,6 +123,17 @@ def test_a_faint_signal_among_many_parameters():
     assert_allclose(found.params[:, 50:], [lifetimes] * 7, rtol=1e-3)
 
 
+@pytest.mark.parametrize("size", [2, 200])
+def test_a_minimum_at_the_origin_or_very_near(size, x64):
+    scales, centres = (
+        np.geomspace(1, 1e3, size),
+        np.array([0, 1e-14, 1e-12, 1e-8, 1e-4]),
+    )
+    found = lanes(lambda x, c: scales @ (x - c) ** 2, np.ones(size), centres)
+    assert np.all(found.success) and found.num_evals[0] < 100
+    assert_allclose(found.params, np.outer(centres, np.ones(size)), rtol=1e-3)
+
+
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 def test_no_minimum_is_no_success(method):
     found = lanes(
