@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, counting, vectors
-from jaxls._core.scalars import eps, scalar_dtype, select
+from jaxls._core.scalars import divide, eps, scalar_dtype, select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._methods import restart
 from jaxls._methods.base import Iterate, Method, Outcome, Step
@@ -20,6 +20,7 @@ from jaxls._searches.tolerant import Tolerance, recovery
 
 STRETCH = 2.0  # How the first trial grows while the objective does not curve upwards.
 FAR = 1e3  # A direction that still falls at this step is good, and only too short.
+PROMISE = 4.0  # In units of the value. A parabola that falls to 0 promises 2.
 RECOVERY = 10  # After this many good steps in a row, earlier stalls are forgotten.
 
 
@@ -83,7 +84,21 @@ def begin(
     if box is not None:
         direction = vectors.masked(direction, iterate.free)
         direction = vectors.masked(direction, box.can_move(params, direction))
+        if scaled and not method._uses_hessian:
+            direction = _within_reason(direction, iterate, state)
     return direction, state._replace(memory=memory)
+
+
+def _within_reason(direction: Vector, iterate: Iterate, state: MethodState) -> Vector:
+    """The direction, shortened if it promises far more than the value has to give.
+
+    A parameter that leaves a bound has no learnt unit, and might leap onto a plateau.
+    Fletcher, "Practical Methods of Optimization", 1987, section 2.6.
+    """
+    promise = -vectors.dot(direction, iterate.grad)
+    most = PROMISE * jnp.maximum(abs(iterate.value).astype(promise.dtype), state.gained)
+    is_rash = (state.age > 0) & (promise > most) & (most > 0)
+    return vectors.scale(select(is_rash, divide(most, promise), 1), direction)
 
 
 def finish(

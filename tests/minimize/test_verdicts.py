@@ -296,7 +296,9 @@ def test_a_first_step_onto_a_plateau():
         error = impedance(p) / impedance(q) - 1
         return jnp.sum(error.real**2 + error.imag**2)
 
-    truths = [2, 4700, 1e-8, 5e-12] * np.array([[1], [0.7], [1.5], [2]])
+    truths = [2, 4700, 1e-8, 5e-12] * np.vstack(
+        [np.ones(4), np.random.default_rng(0).uniform(0.5, 2, (40, 4))]
+    )
     found = lanes(fun, [1, 1000, 0, 0], truths, bounds=(0, None))
     assert np.all(found.success)
     assert_allclose(found.params, truths, rtol=1e-3)
