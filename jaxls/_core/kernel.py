@@ -54,13 +54,14 @@ def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     @jax.jit
     def kernel(*arrays: Any) -> tuple[list[Any], list[Any]]:
         # The attribute goes to whatever made an array, so none may just pass through.
-        # And XLA aborts on an input that it finds unused, so each has a result.
+        # And XLA aborts on an input that it finds unused, so each has a result, and a
+        # barrier outside keeps a constant from taking its place.
         samples = [x.ravel()[:1] for x in arrays]
         return jax.tree.map(jax.lax.optimization_barrier, (fun(*arrays), samples))
 
     return lambda *arrays: [
         set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false")
-        for x in kernel(*arrays)[0]
+        for x in kernel(*map(jax.lax.optimization_barrier, arrays))[0]
     ]
 
 
