@@ -97,17 +97,6 @@ def when_any(flag: Array, fun: Callable[[Array, T], T], carry: T) -> T:
     )
 
 
-def in_place_if_any(flag: Array, fun: Callable[[T], T], carry: T) -> T:
-    """`fun(carry)` in all lanes, if any lane's flag is set.
-
-    A branch would copy the arrays that it passes on. A loop of no turns does not.
-    """
-    first = per_lane((flag, carry), like=flag.astype(jnp.int32))
-    return while_any(
-        lambda x: x[0], lambda x: (jnp.zeros_like(x[0]), fun(x[1])), first
-    )[1]
-
-
 def where_any(flag: Array, fun: Callable[[T], T], carry: T) -> T:
     """`fun(carry)` in the lanes whose flag is set. If there is none, it is not run."""
     return when_any(flag, lambda is_set, old: select(is_set, fun(old), old), carry)

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import lanes, vectors
+from jaxls._core import batching, vectors
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
-from jaxls._core.batching import anywhere
 from jaxls._core.scalars import divide, select
-from jaxls._driver import loop, replay, shortcuts
+from jaxls._driver import loop, replay
 from jaxls._driver.loop import Line
 from jaxls._driver.result import LineSearchResult, Trace
 from jaxls._objective.tracing import without_aux
@@ -20,25 +19,15 @@ from jaxls._searches.point import Point
 
 
 def solve(
-    line: Line,
-    *,
-    trace: bool,
-    differentiate: bool,
-    trusts_start: bool = True,
-    batching: str = "parallel",
+    line: Line, *, trace: bool, differentiate: bool, trusts_start: bool = True
 ) -> LineSearchResult:
     """Runs the search along the line. `trusts_start` is as in `loop.run`."""
 
-    def run(line: Line) -> LineSearchResult:
-        if trusts_start and not trace:
-            return shortcuts.run(line)
+    def primal(line: Line) -> LineSearchResult:
         result, tape = loop.run(line, record=trace, trusts_start=trusts_start)
         if tape is None:
             return result
         return result._replace(trace=Trace(*tape.trials))
-
-    def primal(line: Line) -> LineSearchResult:
-        return lanes.call(run, line, batching)
 
     def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[LineSearchResult, Any]:
         options = trace, differentiate, trusts_start
@@ -80,7 +69,7 @@ def _rerun(
     # Reverse mode strips the `custom_jvp` rules from the body of a `scan`, which would
     # make second derivatives wrong. It leaves those inside a `cond` alone.
     step, trials = jax.lax.cond(
-        anywhere(result.num_evals > 0),
+        batching.anywhere(result.num_evals > 0),
         follow,
         lambda: (result.step_size, tape.trials if trace else None),
     )

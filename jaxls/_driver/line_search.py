@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, lanes, padding, sharding, vectors
+from jaxls._core import checks, padding, sharding, vectors
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.settings import require_positive
 from jaxls._core.vectors import PyTree
@@ -35,7 +35,6 @@ def line_search(
     trace: bool = False,
     differentiate: bool = True,
     mode: str = "reverse",
-    batching: str = "auto",
 ) -> LineSearchResult:
     """Searches φ(t) = fun(params + t·direction, *args) for a step t.
 
@@ -59,7 +58,6 @@ def line_search(
         differentiate: Whether derivatives follow the step, or hold it constant.
         mode: How gradients are taken: `"reverse"`, or `"forward"` for an objective
             that holds a `while_loop`.
-        batching: How the lanes of a `vmap` run, as in `minimize`.
 
     Returns:
         The step, the objective there, and how the search ended.
@@ -77,7 +75,7 @@ def line_search(
     function = Function(fun, "fun", checks.as_args(args), has_aux=has_aux, mode=mode)
     known = value, grad, initial_step
     return _checked_search(
-        function, params, direction, search, known, trace, differentiate, batching
+        function, params, direction, search, known, trace, differentiate
     )
 
 
@@ -93,7 +91,6 @@ def scalar_search(
     trace: bool = False,
     differentiate: bool = True,
     mode: str = "reverse",
-    batching: str = "auto",
 ) -> LineSearchResult:
     """Searches a function `phi(t, *args)` of one variable, from t = 0.
 
@@ -116,9 +113,7 @@ def scalar_search(
         initial_step,
     )
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    return _checked_search(
-        function, zero, one, search, known, trace, differentiate, batching
-    )
+    return _checked_search(function, zero, one, search, known, trace, differentiate)
 
 
 def _checked_search(
@@ -129,9 +124,7 @@ def _checked_search(
     known: tuple[ArrayLike | None, PyTree, ArrayLike],
     trace: bool,
     differentiate: bool,
-    batching: str,
 ) -> LineSearchResult:
-    lanes.check(batching)
     value, grad, initial_step = known
     check_search(search)
     require_positive("initial_step", initial_step)
@@ -145,7 +138,7 @@ def _checked_search(
         value=None if value is None else checks.as_scalar(value, "value"),
         grad=None if grad is None else checks.like_params(grad, params, "grad"),
     )
-    options = {"trace": trace, "differentiate": differentiate, "batching": batching}
+    options = {"trace": trace, "differentiate": differentiate}
     result = store.call(_search, objective, line["params"], **line, **options)
     if result.trace is None:
         return result
@@ -157,17 +150,10 @@ def _checked_search(
 
 
 def _search(
-    objective: Objective,
-    *,
-    trace: bool,
-    differentiate: bool,
-    batching: str,
-    **known: Any,
+    objective: Objective, *, trace: bool, differentiate: bool, **known: Any
 ) -> LineSearchResult:
     line = Line(objective, **known).typed()
-    result = derivatives.solve(
-        line, trace=trace, differentiate=differentiate, batching=batching
-    )
+    result = derivatives.solve(line, trace=trace, differentiate=differentiate)
     if result.trace is None or line.needs_slope:
         return result
     # The padding puts the NaN back, where `jax_debug_nans` does not stop at it.

@@ -90,19 +90,12 @@ def run(
     At step 0 the result has the value and the gradient that the caller gave, if it
     `trusts_start`, and otherwise those of an evaluation there.
     """
-    start = cheap_start(line)
+    start = _cheap_start(line)
     state = line.first_state(start.value, start.grad)
     state = batching.per_lane(state, like=state.status)
     tape = _blank_tape(state, start.value, line.search.max_evals) if record else None
-    return resume(line, start, state, tape, trusts_start)
-
-
-def resume(
-    line: Line, best: Evaluation, state: Any, tape: Tape | None, trusts_start: bool
-) -> tuple[LineSearchResult, Tape | None]:
-    """Runs the search on from this state. `best` is the objective at its best step."""
     loop = _with_slopes if line.needs_slope else _without_slopes
-    state, params, end, tape = loop(line, best, state, tape, trusts_start)
+    state, params, end, tape = loop(line, start, state, tape, trusts_start)
     success = state.status == Status.CONVERGED
     result = LineSearchResult(
         state.step_size, params, *end, state.status, success, state.num_evals, None
@@ -150,7 +143,7 @@ def _with_slopes(
     if trusts_start and keeps:
         end = _with_aux(line, state.step_size, end._replace(value=state.best_value))
     elif trusts_start:
-        end = unless_at_start(state.step_size == 0, end, start)
+        end = _unless_at_start(state.step_size == 0, end, start)
     return state, params, end, tape
 
 
@@ -207,7 +200,7 @@ def _without_slopes(
     is_false = is_void & (state.status == Status.CONVERGED)
     status = jnp.where(is_false, int(Status.NON_FINITE), state.status)
     state = _Ending(step, status, state.num_evals)
-    end = unless_at_start(step == 0 if trusts_start else is_void, end, start)
+    end = _unless_at_start(step == 0 if trusts_start else is_void, end, start)
     if jax.tree.leaves(end.aux):
         end = end._replace(aux=_aux_at_start(line, is_void, end.aux))
     return state, line.params_at(step), end, tape
@@ -219,7 +212,7 @@ class _Ending(NamedTuple):
     num_evals: Array
 
 
-def unless_at_start(stays: Array, end: Evaluation, start: Evaluation) -> Evaluation:
+def _unless_at_start(stays: Array, end: Evaluation, start: Evaluation) -> Evaluation:
     """If the search stays, its value and gradient are those that the caller gave."""
     value, grad = select(stays, start[:2], end[:2])
     return Evaluation(value, grad, end.aux)
@@ -245,7 +238,7 @@ def _is_given(line: Line) -> bool:
     return line.value is not None and line.grad is not None
 
 
-def cheap_start(line: Line) -> Evaluation:
+def _cheap_start(line: Line) -> Evaluation:
     """The objective at step 0. If the caller gave it, zeros stand in for aux."""
     if line.value is None or line.grad is None:
         return line.start()

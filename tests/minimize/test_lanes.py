@@ -2,7 +2,6 @@
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,25 +100,6 @@ def test_an_input_that_the_kernel_does_not_need():
     assert_array_equal(jax.jit(jax.vmap(count))(np.array([0.5, 7]), YS[:, 0]), [3.5, 7])
     assert_array_equal(jax.jit(lambda x: count(x, jnp.ones(()) + 1))(0.5), 3.5)
     assert jax.vmap(count)(np.zeros(0), np.zeros(0)).shape == (0,)
-
-
-@pytest.mark.parametrize("search", [jaxls.MoreThuente(), jaxls.Backtracking()])
-def test_searches_agree_with_their_full_loop(search):
-    """A trace asks for that loop. The lines are short, long, uphill and not finite."""
-
-    def one(length, **options):
-        def fun(x):
-            return jnp.sqrt(x[0] ** 2) + x[1] ** 2, 2 * x
-
-        x = jnp.array([1.0, 1.0])
-        result = jaxls.line_search(fun, x, -length * x, search, has_aux=True, **options)
-        return result._replace(trace=None)
-
-    lengths = np.array([0.3, 1e-3, 1, 2, 300, -1, np.nan])
-    expected = jax.vmap(functools.partial(one, trace=True))(lengths)
-    for batching in ("sequential", "parallel"):
-        found = jax.vmap(functools.partial(one, batching=batching))(lengths)
-        chex.assert_trees_all_close(found, expected, rtol=1e-12, atol=1e-12)
 
 
 def test_an_unknown_way_is_named():
