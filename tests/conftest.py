@@ -1,4 +1,4 @@
-"""The whole suite runs with x64 on, strict promotion, and tracer leak checking."""
+"""The whole suite runs with x64 on, and strict promotion."""
 
 import gc
 import os
@@ -18,13 +18,22 @@ FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK.items
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 
+# Leak checking makes tracing four times as slow. It is on where closures are at stake.
+LEAK_CHECKED = (
+    "tests/core",
+    "tests/searches",
+    "tests/objective",
+    "tests/driver/test_line_search.py",
+    "tests/optax/test_transform.py",
+    "tests/minimize/test_implicit.py",
+)
+
+
 @pytest.fixture(autouse=True)
 def _leak_checking(request):
-    """It makes tracing four times as slow, so the tests of numbers go without.
-
-    It collects garbage often, so older objects are kept out of its way.
-    """
+    """It collects garbage often, so older objects are kept out of its way."""
     gc.collect()
     gc.freeze()
-    with jax.check_tracer_leaks(not request.node.get_closest_marker("numerical")):
+    is_on = jax.config.jax_check_tracer_leaks
+    with jax.check_tracer_leaks(is_on or request.node.nodeid.startswith(LEAK_CHECKED)):
         yield

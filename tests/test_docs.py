@@ -40,6 +40,7 @@ def run(script, folder):
 
 
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.slow
 def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
     for script in NEW_PROCESS.split(PAGES[page]):
         (tmp_path / "page.py").write_text(script, encoding="utf-8")
@@ -108,6 +109,7 @@ SLOW_EXAMPLES = {"burgers_network.py", "factorize_digits.py"}
 @pytest.mark.parametrize(
     "name", sorted({p.name for p in ROOT.glob("examples/*.py")} - SLOW_EXAMPLES)
 )
+@pytest.mark.slow
 def test_example(name, tmp_path):
     output = run(ROOT / "examples" / name, tmp_path)
     assert EXAMPLES[name](output), output

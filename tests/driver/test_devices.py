@@ -38,6 +38,7 @@ def python(*arguments, devices):
     ("path", "devices"),
     [("tests/driver/on_four_devices.py", 4), ("tests/minimize/on_two_devices.py", 2)],
 )
+@pytest.mark.slow
 def test_on_several_devices(path, devices):
     with python("-m", "pytest", path, devices=devices) as run:
         report, _ = run.communicate(timeout=900)

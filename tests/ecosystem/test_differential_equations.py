@@ -55,6 +55,7 @@ def fit(observed, decay, method, mode="reverse"):
     ("decay", "mode"),
     [(by_odeint, "reverse"), (by_diffrax, "reverse"), (by_while_loop, "forward")],
 )
+@pytest.mark.slow
 def test_newton_and_the_derivative_of_its_fit(decay, mode):
     found = jax.jit(jax.value_and_grad(lambda y: fit(y, decay, "newton", mode)))(0.5)
     assert_allclose(found, [np.log(2), -2], rtol=1e-4)

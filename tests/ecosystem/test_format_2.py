@@ -19,6 +19,7 @@ def restored(name, like):
 
 
 @pytest.mark.parametrize("name", format_2.RUNS)
+@pytest.mark.slow
 def test_a_paused_run_goes_on_to_its_minimum(name):
     solver, state = format_2.solver(name), restored(name, format_2.run(name, 0))
     assert_allclose(state.value, format_2.valley(state.params)[0])

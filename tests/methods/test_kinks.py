@@ -83,6 +83,7 @@ def gaps(solver):
 
 
 @pytest.mark.parametrize("solver", [*NAMES, "jaxls.lbfgs"])
+@pytest.mark.slow
 def test_it_ends_as_low_as_optax(solver):
     """No single run can be held to optax's last digits.
 

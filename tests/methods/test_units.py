@@ -19,6 +19,7 @@ CURVED = ["bfgs", "ssbroyden", "lbfgs", "newton", "newton-cg", "trust-region"]
 
 
 @every_method
+@pytest.mark.slow
 def test_a_bowl_is_solved_at_any_height_and_in_any_unit(method):
     data = fits.random_bowl(np.random.default_rng(0))
     heights, units = np.logspace(-8, 8, 5), np.logspace(-4, 6, 6)

@@ -41,6 +41,7 @@ def solve(case, method="lbfgs", dtype="float64"):
     ("method", "dtype"),
     [(m, "float64") for m in MAIN + OTHERS] + [(m, "float32") for m in MAIN],
 )
+@pytest.mark.slow
 def test_it_finds_the_minimum_and_never_leaves_the_box(method, dtype, name):
     case = CASES[name]
     (result, points), (_, low, high, _) = solve(case, method, dtype), case.inputs(dtype)

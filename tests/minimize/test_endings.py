@@ -11,6 +11,7 @@ from tests.methods.problems import OBJECTIVES, every_method, solve
 
 pytestmark = [
     pytest.mark.numerical,
+    pytest.mark.slow,
     every_method,
     pytest.mark.parametrize("dtype", ["float32", "float64"]),
 ]

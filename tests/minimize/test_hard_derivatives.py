@@ -68,6 +68,7 @@ def test_a_hundred_variables_with_eigenvalues_across_eight_decades(method):
     ("dtype", "side", "solvable"),
     [("float64", 7, 10), ("float32", 7, 3), ("float64", 33, 5), ("float32", 33, 3)],
 )
+@pytest.mark.slow
 def test_it_is_right_or_nan_at_any_condition(dtype, side, solvable):
     for decades in (solvable, solvable + 1, solvable + 2, solvable + 4, 18):
         eigenvalues, weights, expected = problem(side, decades, dtype)

@@ -19,8 +19,6 @@ YS = TRUTHS[..., :1] * np.exp(-TRUTHS[..., 1:] * T[None, None])
 @pytest.fixture(autouse=True)
 def _on_two_cores(monkeypatch):
     monkeypatch.setattr(lanes.os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    with jax.check_tracer_leaks(False):
-        yield
 
 
 def loss(p, y):

@@ -54,6 +54,7 @@ def test_a_decay_from_near_from_its_answer_and_with_a_constant():
 
 
 @every_method
+@pytest.mark.slow
 def test_right_fits_succeed_in_any_units(method, x64):
     """Noisy or exact, from near or from the answer, with a bound that holds or not."""
     exact = 500 * np.exp(-T / 2) + 40
@@ -93,6 +94,7 @@ def test_a_gtol_within_reach_is_still_met(x64):
 
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
 @pytest.mark.parametrize("model", ["lifetime", "saturation"])
+@pytest.mark.slow
 def test_a_faint_signal_from_ones(model, method, x64):
     def curve(p):
         if model == "lifetime":
@@ -146,6 +148,7 @@ def test_no_minimum_is_no_success(method):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
+@pytest.mark.slow
 def test_a_stalled_fit_is_no_success(method):
     u = np.linspace(-1, 1, 41)
     cases = [(c, h) for c in np.logspace(1, 7, 241) for h in (1e-6, 1e-3, 1, 1e3)]
@@ -192,6 +195,7 @@ REDUNDANT = [
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
+@pytest.mark.slow
 def test_parameters_that_the_data_do_not_fix(method, x64):
     """Each loss has a flat valley, and the last parameter is in none of them."""
     rng, kinds = np.random.default_rng(0), np.repeat(range(len(REDUNDANT)), 20)
@@ -219,6 +223,7 @@ def test_a_nan_gradient_at_a_finite_value_is_named():
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
+@pytest.mark.slow
 def test_a_minimum_with_a_nan_gradient_is_a_kink(method, x64):
     centres = np.vstack([[1, 2, 3], np.random.default_rng(0).integers(1, 9, (9, 3))])
     found = lanes(
@@ -243,6 +248,7 @@ def test_minima_on_kinks_are_no_success(x64):
     [{}, {"gtol": 1e-3}, {"method": "newton"}, {"method": "trust-region"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_nan_slope_on_a_bound(options):
     hits = np.array([0.0, 3, 7, 10, 5])
 
@@ -262,6 +268,7 @@ def test_a_nan_slope_on_a_bound(options):
 
 
 @every_method
+@pytest.mark.slow
 def test_no_slope_on_a_bound(method):
     def fun(s, target):
         return jnp.sum((jnp.hypot(1, s) - target) ** 2)
@@ -312,6 +319,7 @@ def test_a_slope_whose_square_overflows(method):
 
 
 @pytest.mark.parametrize("method", ["trust-region", "newton", "newton-cg"])
+@pytest.mark.slow
 def test_a_method_with_a_hessian_leaves_maxima_and_saddles(method):
     m, fit = np.array([1.0, 2, 3]), functools.partial(jaxls.minimize, method=method)
     for fun, x0 in [

@@ -99,6 +99,7 @@ def random_ends(name, x64):
 
 @both_forms
 @both_precisions
+@pytest.mark.slow
 def test_random_programs_make_the_decrease_that_optax_makes(name, x64):
     (start, ours), (_, theirs) = random_ends(name, x64), random_ends("optax", x64)
     is_known = np.isfinite(theirs)  # optax itself may end on NaN.
@@ -125,6 +126,7 @@ def test_a_search_that_stays_stores_the_true_value_and_gradient(search):
 
 @pytest.mark.parametrize("name", ["upgrade", "jaxls.lbfgs", "zoom"])
 @both_precisions
+@pytest.mark.slow
 def test_sparse_splines_leave_a_start_on_kinks(name, x64):
     zoom = optax.lbfgs(linesearch=jaxls.scale_by_line_search(jaxls.Zoom()))
     i, rng = np.arange(30), np.random.default_rng(0)
