@@ -39,8 +39,7 @@ def test_starts_from_ten_decades_all_arrive(method):
     result = jax.vmap(run)(
         np.vstack([np.outer(np.logspace(-4, 6, 11), [1, 1, 1]), mixed])
     )
-    assert np.all(result.success) and result.num_evals[:11].max() < 200
-    assert result.num_evals.max() < 400
+    assert np.all(result.success) and result.num_evals.max() < 200
     assert_allclose(result.params, 7, rtol=1e-5)
 
 
@@ -65,8 +64,8 @@ def test_a_minimal_surface_takes_few_steps_and_little_memory(method):
     run = jax.jit(lambda x0: jaxls.minimize(area, x0, method, gtol=1e-7))
     compiled = run.lower(x0).compile({"xla_backend_optimization_level": 2})
     assert compiled.memory_analysis().temp_size_in_bytes < 60 * x0.nbytes
-    result = compiled(x0)
-    assert result.success and result.num_steps < 40
+    for result in map(compiled, [x0, 0 * x0]):
+        assert result.success and result.num_steps < 40
 
 
 def test_hessian_products_are_counted_apart_from_evaluations():
