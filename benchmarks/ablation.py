@@ -48,7 +48,6 @@ WITHOUT: dict[str, tuple[Any, str, Any] | None] = {
     "nothing": None,
     "early-test": (success, "is_slight", _never),
     "origin": (monitor, "SHRUNK", 0.0),
-    "measured-units": (success, "units", lambda problem, run: 0 * run.units),
     "guessed-units": (restart, "_units", lambda x, *_: jnp.ones_like(x)),
     "first-length": (restart, "_first_length", lambda size, _: jnp.ones_like(size)),
     "dither": (restart, "_dither", lambda grad, _: jnp.ones_like(grad)),

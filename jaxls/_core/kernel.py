@@ -78,6 +78,6 @@ def _is_known(equation: Any) -> bool:
 
 
 def _is_small(array: Any) -> bool:
-    size = getattr(array, "size", None)  # It is no int if symbolic.
+    size: Any = getattr(array, "size", None)  # It is no int if symbolic.
     is_whole = isinstance(size, int) and array.sharding.mesh.empty
     return is_whole and 0 < size <= MAX_SIZE and isinstance(array.dtype, jnp.dtype)

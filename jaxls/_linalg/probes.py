@@ -176,9 +176,6 @@ class Dense(NamedTuple):
     def probe(self, site: Site) -> Vector:
         return vectors.unravel(self.step, site.x)
 
-    def scales(self, site: Site) -> Vector:
-        return vectors.unravel(self.units, site.x)
-
     def _next(self, site: Site) -> "Dense":
         """Turns to the weightiest parameter, so that the noise is known early."""
         grad = ravel(site.grad)
@@ -319,9 +316,6 @@ class Krylov(NamedTuple):
 
     def probe(self, site: Site) -> Vector:
         return self.direction
-
-    def scales(self, site: Site) -> Vector:
-        return jax.tree.map(abs, site.x)
 
     def absorb(
         self, site: Site, s: Vector, y: Vector, rise: Array, lost: Array

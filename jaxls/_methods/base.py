@@ -31,7 +31,6 @@ class Iterate(NamedTuple):
     free: Vector | None = None  # Flags for the parameters that may move, if not all.
     hessian: Callable[[], Callable[[Vector], Vector]] | None = None  # Its product.
     gtol: Array | None = None  # The gradient that the run aims for.
-    units: Vector | None = None  # Of the parameters, where measured, and else 0.
 
 
 class Step(NamedTuple):

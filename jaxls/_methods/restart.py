@@ -37,7 +37,7 @@ def steepest_descent(
     shares = jax.tree.map(lambda g: divide(g, steepest), moduli)
     typical = vectors.largest(vectors.multiply(x, shares))  # Of those that matter.
 
-    units = _units(x, shares, typical, stalls, iterate.units)
+    units = _units(x, shares, typical, stalls)
     weights = jax.tree.map(lambda u, g: u * _dither(g, stalls), units, moduli)
     down = jax.tree.map(lambda w, g: -w * divide(g, steepest), weights, iterate.grad)
     norm = jnp.sqrt(select(steepest > 0, vectors.dot(down, down), 1))
@@ -54,10 +54,8 @@ def steepest_descent(
     return direction, divide(length, steepness), jax.tree.map(jnp.square, units)
 
 
-def _units(
-    x: Vector, shares: Vector, typical: Array, stalls: Array, measured: Vector | None
-) -> Vector:
-    """The guess whose turn it is. Units that were measured replace the magnitudes."""
+def _units(x: Vector, shares: Vector, typical: Array, stalls: Array) -> Vector:
+    """The guess whose turn it is."""
     guess = stalls % NUM_GUESSES
 
     def unit(x: Array, share: Array) -> Array:
@@ -70,14 +68,6 @@ def _units(
         return select(is_turn, by_magnitude, ratio)
 
     units = jax.tree.map(unit, x, shares)
-    if measured is not None:
-        common = vectors.largest(vectors.multiply(measured, shares))
-        is_turn = (guess == BY_MAGNITUDE) & (common > 0)
-        units = jax.tree.map(
-            lambda u, m: select(is_turn & (m > 0), divide(m, common), u),
-            units,
-            measured,
-        )
     return jax.tree.map(lambda u: jnp.clip(u, 1 / WIDEST, WIDEST), units)
 
 

@@ -88,8 +88,7 @@ def _begin(problem: Problem, run: Run) -> Run:
     (params, value, *_), rule = run.here, problem.initial_step
     grad, free = run.here.projected(problem.box)
     hessian = functools.partial(problem.objective.hessian, params)
-    units = None if run.check is None else run.units
-    iterate = Iterate(run.here.x, value, grad, free, hessian, problem.gtol, units)
+    iterate = Iterate(run.here.x, value, grad, free, hessian, problem.gtol)
     vector, method = steps.begin(
         problem.method, run.method, iterate, problem.box, params, scaled=rule is None
     )

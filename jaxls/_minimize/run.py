@@ -71,7 +71,6 @@ class Run(NamedTuple):
     monitor: Monitor
     check: Any  # The test of success in progress, or `None` with a given `gtol`.
     has_passed: Array  # Whether that test has ended the run.
-    units: Vector  # As it last measured them, or zeros.
     restarts: Array
     backup: MethodState | None  # The curvature from before the last restarts.
     history: History | None  # Step k is in row k, modulo the rows.

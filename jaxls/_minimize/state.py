@@ -50,7 +50,7 @@ class Termination(NamedTuple):
 class Internals(NamedTuple):
     method: MethodState
     backup: MethodState | None
-    peak: Vector  # The run's `units`.
+    peak: Vector  # Unused.
     last: LastSearch
     convergence: Convergence
     termination: Termination
@@ -151,7 +151,6 @@ def unpacked(state: MinimizerState, request: Request | None, patience: int) -> R
         monitor=Monitor(norm, sensitivity, first_size, floor, lowest, mark, *troubles),
         check=None,
         has_passed=has_passed & (state.status == MinimizeStatus.CONVERGED),
-        units=private.peak,
         restarts=restarts,
         backup=private.backup,
         history=private.history,
@@ -167,7 +166,7 @@ def packed(run: Run, name: str, patience: int) -> MinimizerState:
     private = Internals(
         method=run.method,
         backup=run.backup,
-        peak=run.units,
+        peak=vectors.zeros_like(run.here.x),
         last=run.last,
         convergence=Convergence(
             measures, watch.next_check, run.restarts, run.has_passed

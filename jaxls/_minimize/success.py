@@ -193,11 +193,6 @@ def _compared(problem: Problem, run: Run, trial: Evaluated) -> tuple[Site, Site,
     return site, there, rise
 
 
-def units(problem: Problem, run: Run) -> Vector:
-    """The parameters' units, as the test has measured them."""
-    return run.check.model.scales(_site(problem, run.here, None, None))
-
-
 def _site(
     problem: Problem, point: Evaluated, free: Vector | None, inwards: Vector | None
 ) -> Site:

@@ -90,7 +90,6 @@ def _resumed(
         monitor=fresh,
         last=run.last._replace(success=no),
         has_passed=no,
-        units=vectors.zeros_like(run.units),
     )
     run = select(is_same, run, renewed)
     grad = trial.projected(problem.box)[0]
@@ -189,7 +188,6 @@ def _judge(problem: Problem, run: Run) -> Run:
     zero, fall = jnp.zeros_like(run.steps), 2 * run.check.last.gain
     restarted = run._replace(
         method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),
-        units=success.units(problem, run),
         restarts=counting.add(run.restarts, run.method.age > 0),
     )
     return select((run.phase == TROUBLE) & run.check.has_moved, restarted, run)
