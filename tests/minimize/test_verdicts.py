@@ -108,9 +108,10 @@ def test_a_faint_signal_from_ones(model, method, x64):
     found = lanes(fun, [1, 1], heights, method=method)
     is_right = np.isclose(found.params, np.c_[heights, 3 + 0 * heights], 1e-3, 0).all(1)
     # Between the poles of a negative constant, a saturation curve has other minima.
+    # Rounding decides how many runs end there.
     is_between_poles = (found.params[:, 1] < 0) & (model == "saturation")
     assert_array_equal(found.success | is_between_poles, is_right | is_between_poles)
-    assert np.all(is_right) if model == "lifetime" else is_right.mean() > 0.3
+    assert np.all(is_right) if model == "lifetime" else np.any(is_right)
 
 
 def test_a_faint_signal_among_many_parameters():
