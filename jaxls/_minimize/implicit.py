@@ -156,10 +156,11 @@ def _value(minimum: Minimum) -> Array:
 
     def rule(at: Rebuild, x: Leaves, dx: Leaves) -> tuple[Array, Array]:
         params = gate(at(x).counts, _params(at(x)))
-        _, tangent = jax.jvp(
-            lambda x: at(x).objective(at(x).pinned(params))[0], (x,), (dx,)
-        )
-        return _value(at(x)), tangent
+
+        def value(x: Leaves) -> Array:
+            return at(x).objective(at(x).inside(at(x).pinned(params)))[0]
+
+        return _value(at(x)), jax.jvp(value, (x,), (dx,))[1]
 
     return with_rule(lambda minimum: minimum.value, rule, minimum)
 
