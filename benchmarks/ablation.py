@@ -184,10 +184,11 @@ class Solver:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.ablation", __doc__)
     arguments.add_subset(parser, "--without", WITHOUT)
+    arguments.add_subset(parser, "--sets", SETS)
     options = parser.parse_args()
     configure_jax()
     jax.config.update("jax_enable_x64", True)
-    sets = {name: list(cases()) for name, cases in SETS.items()}
+    sets = {name: list(SETS[name]()) for name in options.sets}
     titles = (f"{name}, of {len(cases)}" for name, cases in sets.items())
     timing.print_header("Failures without", *titles, "Evaluations")
     for name in options.without:
