@@ -1,5 +1,6 @@
 """A search with the derivatives of all its results. They cost nothing until used."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import batching, lanes, vectors
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
 from jaxls._core.scalars import divide, select
 from jaxls._driver import loop, replay
@@ -19,12 +20,18 @@ from jaxls._searches.point import Point
 
 
 def solve(
-    line: Line, *, trace: bool, differentiate: bool, trusts_start: bool = True
+    line: Line,
+    *,
+    trace: bool,
+    differentiate: bool,
+    trusts_start: bool = True,
+    way: str = "parallel",
 ) -> LineSearchResult:
-    """Runs the search along the line. `trusts_start` is as in `loop.run`."""
+    """Runs the search. `trusts_start` is as in `loop.run`, and `way` a `batching`."""
+    run = functools.partial(loop.run, record=trace, trusts_start=trusts_start)
 
     def primal(line: Line) -> LineSearchResult:
-        result, tape = loop.run(line, record=trace, trusts_start=trusts_start)
+        result, tape = lanes.call(run, line, way)
         if tape is None:
             return result
         return result._replace(trace=Trace(*tape.trials))

@@ -1,13 +1,13 @@
 """The public entries to the driver."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxls._core import checks, padding, sharding, vectors
+from jaxls._core import checks, lanes, padding, sharding, vectors
 from jaxls._core.scalars import scalar_dtype
 from jaxls._core.settings import require_positive
 from jaxls._core.vectors import PyTree
@@ -35,6 +35,7 @@ def line_search(
     trace: bool = False,
     differentiate: bool = True,
     mode: str = "reverse",
+    batching: str = "auto",
 ) -> LineSearchResult:
     """Searches φ(t) = fun(params + t·direction, *args) for a step t.
 
@@ -58,6 +59,8 @@ def line_search(
         differentiate: Whether derivatives follow the step, or hold it constant.
         mode: How gradients are taken: `"reverse"`, or `"forward"` for an objective
             that holds a `while_loop`.
+        batching: How the lanes of a `vmap` run, as in `minimize`. For a search,
+            `"auto"` is `"parallel"`.
 
     Returns:
         The step, the objective there, and how the search ended.
@@ -74,9 +77,8 @@ def line_search(
     """
     function = Function(fun, "fun", checks.as_args(args), has_aux=has_aux, mode=mode)
     known = value, grad, initial_step
-    return _checked_search(
-        function, params, direction, search, known, trace, differentiate
-    )
+    options = _Options(trace, differentiate, batching)
+    return _checked_search(function, params, direction, search, known, options)
 
 
 def scalar_search(
@@ -91,6 +93,7 @@ def scalar_search(
     trace: bool = False,
     differentiate: bool = True,
     mode: str = "reverse",
+    batching: str = "auto",
 ) -> LineSearchResult:
     """Searches a function `phi(t, *args)` of one variable, from t = 0.
 
@@ -113,7 +116,14 @@ def scalar_search(
         initial_step,
     )
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    return _checked_search(function, zero, one, search, known, trace, differentiate)
+    options = _Options(trace, differentiate, batching)
+    return _checked_search(function, zero, one, search, known, options)
+
+
+class _Options(NamedTuple):
+    trace: bool
+    differentiate: bool
+    batching: str
 
 
 def _checked_search(
@@ -122,11 +132,11 @@ def _checked_search(
     direction: PyTree,
     search: Search,
     known: tuple[ArrayLike | None, PyTree, ArrayLike],
-    trace: bool,
-    differentiate: bool,
+    options: _Options,
 ) -> LineSearchResult:
     value, grad, initial_step = known
     check_search(search)
+    lanes.check(options.batching)
     require_positive("initial_step", initial_step)
     params = checks.as_params(params)
     objective, line = traced_along(
@@ -138,8 +148,7 @@ def _checked_search(
         value=None if value is None else checks.as_scalar(value, "value"),
         grad=None if grad is None else checks.like_params(grad, params, "grad"),
     )
-    options = {"trace": trace, "differentiate": differentiate}
-    result = store.call(_search, objective, line["params"], **line, **options)
+    result = store.call(_search, objective, line["params"], **line, **options._asdict())
     if result.trace is None:
         return result
     trials = padding.padded(result.trace, result.num_evals)
@@ -150,10 +159,17 @@ def _checked_search(
 
 
 def _search(
-    objective: Objective, *, trace: bool, differentiate: bool, **known: Any
+    objective: Objective,
+    *,
+    trace: bool,
+    differentiate: bool,
+    batching: str,
+    **known: Any,
 ) -> LineSearchResult:
     line = Line(objective, **known).typed()
-    result = derivatives.solve(line, trace=trace, differentiate=differentiate)
+    # A search has too few turns and branches to make up for the loss of wide operations.
+    way = "parallel" if batching == "auto" else batching
+    result = derivatives.solve(line, trace=trace, differentiate=differentiate, way=way)
     if result.trace is None or line.needs_slope:
         return result
     # The padding puts the NaN back, where `jax_debug_nans` does not stop at it.

@@ -12,10 +12,13 @@ from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree
 from jaxls._driver.result import LineSearchResult
 from jaxls._objective.objective import Evaluation, Objective
+from jaxls._searches import first_trial
 from jaxls._searches.base import BaseSearch
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search, needs_slope
 from jaxls._searches.status import Status
+
+WIDE = 64  # With fewer parameters, a branch costs more than the copies that it saves.
 
 
 class Line(NamedTuple):
@@ -103,48 +106,90 @@ def run(
     return result, tape
 
 
+class _Carry(NamedTuple):
+    count: Array  # The trials that the search has been told of.
+    state: Any
+    params: PyTree  # The next trial's. A gradient's kernels would each compute them.
+    kept: Any  # The step of the search's answer so far, and the evaluation there.
+    last: Any  # Whether the last trial was the first and was taken, and its evaluation.
+    tape: Tape | None
+
+
 def _with_slopes(
     line: Line, start: Evaluation, state: Any, tape: Tape | None, trusts_start: bool
 ) -> tuple[Any, PyTree, Evaluation, Tape | None]:
     """The loop of a search that takes the gradient at every trial."""
     # A `BaseSearch` says which trial would be its answer, so that gradient can be kept.
     keeps = isinstance(line.search, BaseSearch)
+    size = vectors.size(line.params)
+    is_wide = isinstance(size, int) and size >= WIDE
+    is_wide = is_wide and keeps and trusts_start and tape is None
 
-    # A gradient's kernels would each compute the trial's parameters again, which can
-    # double its time. What a loop carries is computed once.
-    def turn(carry: Any) -> Any:
-        index, state, params, kept, tape = carry
-        trial, grad, aux = line.trial(state.step_size, params)
-        new: Any = line.search.step(state, trial.value, trial.slope)
+    def told(found: tuple[Point, PyTree, PyTree], carry: _Carry) -> _Carry:
+        trial, grad, aux = found
+        state: Any = line.search.step(carry.state, trial.value, trial.slope)
+        kept = carry.kept
         if keeps:
-            is_answer = (new.best_step == trial.step) & (trial.step > 0)
+            is_answer = (state.best_step == trial.step) & (trial.step > 0)
             if not trusts_start:
                 is_answer |= trial.step == 0
             kept = select(is_answer, (trial.step, trial.value, grad, aux), kept)
-        tape = _recorded(tape, index, Tape(state, trial))
-        return index + 1, new, line.params_at(new.step_size), kept, tape
+        return carry._replace(
+            count=carry.count + 1,
+            state=state,
+            params=line.params_at(state.step_size),
+            kept=kept,
+            tape=_recorded(carry.tape, carry.count, Tape(carry.state, trial)),
+        )
 
-    def goes_on(carry: Any) -> Array:
-        _, state, _, kept, _ = carry
+    def turn(carry: _Carry) -> _Carry:
+        found = trial, grad, aux = line.trial(carry.state.step_size, carry.params)
+        if not is_wide:
+            return told(found, carry)
+        # If every lane accepts its first trial, the search need not hear of it.
+        is_taken = first_trial.is_accepted(line.search, carry.state.start, trial)
+        is_taken &= carry.count == 0
+        carry = batching.when_any(
+            ~is_taken, lambda _, old: told(found, old), carry._replace(last=None)
+        )
+        return carry._replace(
+            last=(carry.count == 0, Evaluation(trial.value, grad, aux))
+        )
+
+    def goes_on(carry: _Carry) -> Array:
+        is_open = carry.state.status == Status.RUNNING
         if keeps and not trusts_start:  # One more turn evaluates the start.
-            return (state.status == Status.RUNNING) | (kept[0] != state.step_size)
-        return state.status == Status.RUNNING
+            is_open |= carry.kept[0] != carry.state.step_size
+        return is_open & ~carry.last[0] if is_wide else is_open
 
-    kept: Any = None
-    if keeps:
-        kept = (jnp.full_like(start.value, -1), *start)
-        kept = batching.per_lane(kept, like=state.status)
-    _, state, params, kept, tape = batching.while_any(
-        goes_on,
-        turn,
-        (jnp.int32(0), state, line.params_at(state.step_size), kept, tape),
+    def answer(carry: _Carry) -> tuple[_Ending, Evaluation]:
+        state, kept = carry.state, carry.kept
+        end = Evaluation(*kept[1:]) if keeps else line.objective.evaluate(carry.params)
+        if trusts_start and keeps:
+            end = _with_aux(line, state.step_size, end._replace(value=state.best_value))
+        elif trusts_start:
+            end = _unless_at_start(state.step_size == 0, end, start)
+        return _Ending(state.step_size, state.status, state.num_evals), end
+
+    blank = jax.tree.map(jnp.zeros_like, start)
+    kept = (jnp.full_like(start.value, -1), *start)
+    kept, blank = batching.per_lane((kept, blank), like=state.status)
+    carry = _Carry(
+        count=jnp.int32(0),
+        state=state,
+        params=line.params_at(state.step_size),
+        kept=kept if keeps else None,
+        last=(jnp.zeros((), bool), blank) if is_wide else None,
+        tape=tape,
     )
-    end = Evaluation(*kept[1:]) if keeps else line.objective.evaluate(params)
-    if trusts_start and keeps:
-        end = _with_aux(line, state.step_size, end._replace(value=state.best_value))
-    elif trusts_start:
-        end = _unless_at_start(state.step_size == 0, end, start)
-    return state, params, end, tape
+    carry = batching.while_any(goes_on, turn, carry)
+    if not is_wide:
+        ending, end = answer(carry)
+        return ending, carry.params, end, carry.tape
+    (is_taken, last), one = carry.last, jnp.ones_like(state.status)
+    taken = _Ending(state.step_size, int(Status.CONVERGED) * one, one), last
+    ending, end = batching.when_any(~is_taken, lambda *_: answer(carry), taken)
+    return ending, carry.params, end, None
 
 
 def _without_slopes(

@@ -15,7 +15,7 @@ from jaxls._methods.base import Iterate, Method, Outcome, Secant, Step
 
 MIN_CURVATURE_KEPT = 1e-3  # The share of s·y that a corrected pair must keep.
 MAX_ASYMMETRY = 0.3  # How far from a quadratic two pairs may be, to be made conjugate.
-LARGE = 10_000  # With more parameters, a pass over them costs more than a branch.
+LARGE = 128  # With more parameters, a pair is written behind a branch.
 KINK_SHRINK = 0.85  # The share of the diagonal that a step across a kink must keep.
 
 
@@ -168,7 +168,8 @@ def _with_pair(memory: Memory, step: Step, secant: Secant, outcome: Outcome) -> 
         return vectors.with_row(rings, row, pair, is_wanted)
 
     if isinstance(count := vectors.size(secant.s), int) and count > LARGE:
-        # Behind a branch, the row that it replaces need not be read.
+        # The row that it replaces need not be read there. And XLA cannot copy the write
+        # into the kernel of each array that is cut from a packed ring.
         s, y = batching.when_any(is_curved, written, (memory.s, memory.y))
     else:
         s, y = written(is_curved, (memory.s, memory.y))

@@ -120,7 +120,7 @@ def _try(problem: Problem, options: Options, run: Run) -> tuple[Run, Evaluated, 
     point = Point(line.step, select(is_finite, trial.value, jnp.nan), slope)
 
     is_accepted = first_trial.is_accepted(problem.search, _start(run), point)
-    is_accepted &= is_finite & (run.phase == FIRST_TRIAL)
+    is_accepted &= run.phase == FIRST_TRIAL
     run = run._replace(
         phase=select(is_accepted, FINISH, run.phase),
         evals=counting.add(run.evals, select(is_running, count, 0)),

@@ -25,11 +25,11 @@ def step_size(search: Any, start: Point, initial_step: Array) -> Array:
 
 
 def is_accepted(search: Any, start: Point, trial: Point) -> Array:
-    """Whether the search is sure to end at this finite first trial, with success."""
+    """Whether the search is sure to end at this first trial, with success."""
     if type(search) not in _WOLFE:
         return jnp.zeros_like(trial.step, bool)
     search = search._astype(start.value.dtype)
     is_wolfe = conditions.strong_wolfe(
         start, trial, search.c1, search.c2, noise=search.noise
     )
-    return is_wolfe & (trial.step > 0)
+    return is_wolfe & (trial.step > 0) & jnp.isfinite(trial.value)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxls
 from jaxls import Status
+from jaxls._driver import loop
 from tests.family import CLASSES
 from tests.lines import rosenbrock
 
@@ -310,3 +311,27 @@ def test_the_loop_holds_one_forward_pass_and_one_backward_pass(cls):
     (body,) = loops(jax.make_jaxpr(jax.vmap(search))(jnp.ones(2)).jaxpr)
     assert body.count("= sin ") == 1
     assert body.count("= cos ") == 1
+
+
+def _bowls(x):
+    return jnp.sum(jnp.where(x < 30, jnp.cosh(x - 1), jnp.nan)), x[0]
+
+
+@pytest.mark.parametrize("batching", ["auto", "sequential"])
+def test_a_first_trial_that_is_taken_at_once_changes_no_result(batching):
+    """With a trace, every trial goes through the search's state."""
+
+    def along(length, **options):
+        x, ones = jnp.zeros(loop.WIDE), jnp.ones(loop.WIDE)
+        search = jaxls.MoreThuente(max_evals=3)
+        result = jaxls.line_search(
+            _bowls, x, length * ones, search, has_aux=True, **options
+        )
+        return result._replace(trace=None)
+
+    direct = jax.jit(jax.vmap(lambda length: along(length, batching=batching)))
+    traced = jax.jit(jax.vmap(lambda length: along(length, trace=True)))
+    taken, mixed = np.array([0.5, 0.8, 1, 1.2, 1.5]), np.array([1, 1e-4, 5, 1e9, -1])
+    assert np.all(direct(taken).num_evals == 1)
+    for lengths in (taken, mixed):
+        chex.assert_trees_all_close(direct(lengths), traced(lengths), rtol=1e-12)
