@@ -157,6 +157,7 @@ class Dense(NamedTuple):
     current: Array  # The row on trial.
     step: Array  # Its probe.
     retries: Array
+    share: Array  # Its parameter's term in the stiffness, by its probes so far.
     was_rough: Array  # Whether one of its probes did not fit a parabola.
     is_doubtful: Array  # Whether a row was neither convex nor flat.
     has_flat: Array
@@ -168,7 +169,8 @@ class Dense(NamedTuple):
         zeros, count = jnp.zeros_like(extents), jnp.zeros((), jnp.int32)
         rows = jnp.eye(len(zeros), dtype=zeros.dtype) * extents[None, :]
         state = (rows, zeros, zeros, ravel(free), extents, zeros, jnp.sum(zeros))
-        return cls(*state, count, zeros, count, no, no, no, zeros)._next(site)
+        trial = count, zeros, count, jnp.sum(zeros), no
+        return cls(*state, *trial, no, no, zeros)._next(site)
 
     def is_open(self) -> Array:
         return jnp.any(self.is_pending)
@@ -205,11 +207,13 @@ class Dense(NamedTuple):
             for v in (s, ravel(site.x), self.extents, self.removed)
         )
         alone = jnp.sqrt(removed * (moved / extent) ** 2 + abs(curvature))
-        stiffness = self.stiffness + (alone * divide(place, moved)) ** 2
-        probe = together(Probe(rise, slope, bend, curvature, alone, stiffness))
+        # A long retry must not raise the noise by which it is judged.
+        share, is_first = (alone * divide(place, moved)) ** 2, self.retries == 0
+        share = select(is_first | ~(self.share < share), share, self.share)
+        probe = Probe(rise, slope, bend, curvature, alone, self.stiffness + share)
+        probe, share = together((probe, share))
         rise, slope, bend, curvature, alone, stiffness = probe
 
-        is_first = self.retries == 0
         is_rough, is_clear, is_flat, hides_slope, is_lower, growth = together(
             (
                 ~probe.is_smooth(site, lost, is_first),
@@ -227,6 +231,7 @@ class Dense(NamedTuple):
         retried = self._replace(
             step=select(is_rough, SHRINK * self.step, growth * straight),
             retries=self.retries + 1,
+            share=share,
             was_rough=self.was_rough | is_rough & counts,
         )
 
