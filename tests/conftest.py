@@ -6,7 +6,7 @@ import os
 import jax
 import pytest
 
-from jaxls._objective.effort import QUICK
+from jaxls._objective.effort import BRISK, QUICK
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -15,7 +15,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests spend their time compiling small programs, which XLA does up to three times as
 # fast with its optimizer off. Set XLA_FLAGS, even to nothing, to test with other flags.
 FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK.items())
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+if os.environ.setdefault("XLA_FLAGS", FLAGS) == FLAGS:
+    BRISK.update(QUICK)
 
 
 # Leak checking makes tracing four times as slow. It is on where closures are at stake.

@@ -10,27 +10,31 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxls._core import vectors
 
-MAX_PARAMETERS = 4
-MAX_WORK = 1_000  # The numbers that the derivatives of one step read and write.
+_OLD = jax.__version_info__ < (0, 11)  # Later versions abort on the flag below.
+_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _OLD else {}
+QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, **_EMITTERS}
+BRISK: dict[str, Any] = {"xla_backend_optimization_level": 1, **_EMITTERS}
 
-QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
-    QUICK["xla_cpu_use_fusion_emitters"] = False
+# For each, the most parameters, and the most numbers that a step's derivatives touch.
+LIMITS = ((QUICK, 4, 1_000), (BRISK, vectors.FEW, 100_000))
 
 
-def is_small(jaxprs: list[Jaxpr], like: Any, inputs: Any, uses_hessian: bool) -> bool:
-    """Whether to compile a run of these functions with the options `QUICK`.
+def options(
+    jaxprs: list[Jaxpr], like: Any, inputs: Any, uses_hessian: bool
+) -> dict[str, Any] | None:
+    """The compiler's options for a run of these functions, if not its defaults.
 
-    On a CPU such a fit runs for about a millisecond and compiles for seconds. Without
-    the optimizer it compiles sooner, and a call takes at most about twice as long.
-    Past these limits, the loop can take five times as long.
+    On a CPU a small fit runs for milliseconds and compiles for seconds. With less of
+    the optimizer it compiles sooner, and a call takes at most about twice as long. Past
+    the limits of `QUICK`, it could take over ten times as long.
     """
+    if jax.default_backend() != "cpu":
+        return None
     size = vectors.size(like)
     work = sum(sum(_work(jaxpr)) for jaxpr in jaxprs) * (size if uses_hessian else 1)
     work += sum(np.size(x) for x in inputs)
-    return (
-        size <= MAX_PARAMETERS and work <= MAX_WORK and jax.default_backend() == "cpu"
-    )
+    suited = (x for x, most, most_work in LIMITS if size <= most and work <= most_work)
+    return next(suited, None)
 
 
 def _work(jaxpr: Jaxpr) -> Iterator[float]:

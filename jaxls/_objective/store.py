@@ -75,8 +75,11 @@ def _call(
         is_plain = is_concrete((values, arrays))
 
         def new_entry() -> _Entry:
-            is_small = is_plain and effort.is_small(jaxprs, like, inputs, uses_hessian)
-            return _Entry(task, keys, effort.QUICK if is_small else None)
+            if not is_plain:
+                return _Entry(task, keys, None)
+            return _Entry(
+                task, keys, effort.options(jaxprs, like, inputs, uses_hessian)
+            )
 
         # One entry is one executable, so its key has the types that `jit` looks at.
         types = map(_type, itertools.chain(inputs, *values))

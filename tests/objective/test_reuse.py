@@ -286,24 +286,24 @@ def options(monkeypatch):
 
 
 def test_a_large_fit_after_a_small_one_is_optimized(options):
-    for rows in (50, 500_000, 50):
+    for rows in (50, 500_000, 5_000, 50):
         data = np.ones(rows)
         stored(gradient, lambda x, data=data: jnp.sum((x - data) ** 2), 1.0)
-    assert options == [effort.QUICK, None]
+    assert list(map(id, options)) == list(map(id, [effort.QUICK, None, effort.BRISK]))
 
 
 @pytest.mark.parametrize(
-    ("fun", "size"),
+    ("fun", "size", "expected"),
     [
-        (lambda x: jnp.sum(x**2), 100),
-        (lambda x: jax.lax.fori_loop(0, 9, lambda _, y: y * x[0], 1.0), 1),
-        (lambda x: jnp.sum(jnp.sin(x[0] * jnp.ones((50, 50)))), 1),
+        (lambda x: jnp.sum(x**2), 100, None),
+        (lambda x: jax.lax.fori_loop(0, 9, lambda _, y: y * x[0], 1.0), 1, None),
+        (lambda x: jnp.sum(jnp.sin(x[0] * jnp.ones((50, 50)))), 1, effort.BRISK),
     ],
     ids=["parameters", "loop", "made inside"],
 )
-def test_other_work_is_optimized(fun, size, options):
+def test_other_work_is_optimized(fun, size, expected, options):
     stored(gradient, fun, np.ones(size))
-    assert options == [None]
+    assert options[0] is expected
 
 
 @pytest.mark.parametrize("is_mapped", [False, True])
