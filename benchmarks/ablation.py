@@ -21,6 +21,7 @@ from benchmarks import arguments, everyday, timing
 from benchmarks.cutest import problems as cutest
 from benchmarks.cutest.__main__ import configure_jax
 from benchmarks.cutest.objective import CountedObjective
+from benchmarks.cutest.suites import SUITES
 from benchmarks.nist import problems as nist
 from jaxls import MinimizeStatus
 from jaxls._methods import fallback, lbfgs, restart, step
@@ -29,10 +30,7 @@ from jaxls._objective.effort import QUICK
 from jaxls._searches import tolerant
 from tests.methods import fits, problems, test_kinks
 
-CUTEST = (
-    *("BROWNBS", "CLIFF", "HAIRY", "HATFLDFLS", "HEART8LS", "LOGHAIRY", "MEXHAT"),
-    *("MGH17SLS", "PALMER1C", "PALMER1D", "PALMER3C", "PALMER7C", "VESUVIOLS"),
-)
+CUTEST_SIZES = (2, 3, 4, 5, 8)  # Each size is one more run to compile.
 
 
 def _tolerance_with(**changes: Any) -> Callable[..., Any]:
@@ -149,11 +147,13 @@ def _endings() -> Iterator[Case]:
             )
 
 
-def _cutest() -> Iterator[Case]:
-    cutest.export_missing(list(CUTEST), "float64")
-    for name in CUTEST:
-        problem = cutest.load(name, "float64")
-        yield Case(problem, lambda r: r.success and r.num_evals <= 1000, gtol=1e-6)
+def _cutest(precision: str, gtol: float) -> Iterator[Case]:
+    names = SUITES["unconstrained"].names
+    cutest.export_missing(names, precision)
+    for name in names:
+        if cutest.size(name, precision) in CUTEST_SIZES:
+            problem = cutest.load(name, precision)
+            yield Case(problem, lambda r: r.success and r.num_evals <= 1000, gtol=gtol)
 
 
 SETS = {
@@ -161,7 +161,8 @@ SETS = {
     "Units": _units,
     "Kinks": _kinks,
     "Endings": _endings,
-    "CUTEst": _cutest,
+    "CUTEst-64": functools.partial(_cutest, "float64", 1e-6),
+    "CUTEst-32": functools.partial(_cutest, "float32", 1e-3),
 }
 
 

@@ -167,7 +167,7 @@ def _search(
     **known: Any,
 ) -> LineSearchResult:
     line = Line(objective, **known).typed()
-    # A search has too few turns and branches to make up for the loss of wide operations.
+    # A search has too few branches to make up for the loss of wide operations.
     way = "parallel" if batching == "auto" else batching
     result = derivatives.solve(line, trace=trace, differentiate=differentiate, way=way)
     if result.trace is None or line.needs_slope:

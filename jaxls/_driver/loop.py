@@ -107,7 +107,7 @@ def run(
 
 
 class _Carry(NamedTuple):
-    count: Array  # The trials that the search has been told of.
+    told: Array  # The trials that the search has been told of.
     state: Any
     params: PyTree  # The next trial's. A gradient's kernels would each compute them.
     kept: Any  # The step of the search's answer so far, and the evaluation there.
@@ -125,7 +125,7 @@ def _with_slopes(
     is_wide = isinstance(size, int) and size >= WIDE
     is_wide = is_wide and keeps and trusts_start and tape is None
 
-    def told(found: tuple[Point, PyTree, PyTree], carry: _Carry) -> _Carry:
+    def tell(found: tuple[Point, PyTree, PyTree], carry: _Carry) -> _Carry:
         trial, grad, aux = found
         state: Any = line.search.step(carry.state, trial.value, trial.slope)
         kept = carry.kept
@@ -135,25 +135,25 @@ def _with_slopes(
                 is_answer |= trial.step == 0
             kept = select(is_answer, (trial.step, trial.value, grad, aux), kept)
         return carry._replace(
-            count=carry.count + 1,
+            told=carry.told + 1,
             state=state,
             params=line.params_at(state.step_size),
             kept=kept,
-            tape=_recorded(carry.tape, carry.count, Tape(carry.state, trial)),
+            tape=_recorded(carry.tape, carry.told, Tape(carry.state, trial)),
         )
 
     def turn(carry: _Carry) -> _Carry:
         found = trial, grad, aux = line.trial(carry.state.step_size, carry.params)
         if not is_wide:
-            return told(found, carry)
+            return tell(found, carry)
         # If every lane accepts its first trial, the search need not hear of it.
         is_taken = first_trial.is_accepted(line.search, carry.state.start, trial)
-        is_taken &= carry.count == 0
+        is_taken &= carry.told == 0
         carry = batching.when_any(
-            ~is_taken, lambda _, old: told(found, old), carry._replace(last=None)
+            ~is_taken, lambda _, old: tell(found, old), carry._replace(last=None)
         )
         return carry._replace(
-            last=(carry.count == 0, Evaluation(trial.value, grad, aux))
+            last=(carry.told == 0, Evaluation(trial.value, grad, aux))
         )
 
     def goes_on(carry: _Carry) -> Array:
@@ -175,7 +175,7 @@ def _with_slopes(
     kept = (jnp.full_like(start.value, -1), *start)
     kept, blank = batching.per_lane((kept, blank), like=state.status)
     carry = _Carry(
-        count=jnp.int32(0),
+        told=jnp.int32(0),
         state=state,
         params=line.params_at(state.step_size),
         kept=kept if keeps else None,
