@@ -10,13 +10,15 @@ from jax import Array
 
 from jaxls._core import batching, lanes, vectors
 from jaxls._core.autodiff import Leaves, Rebuild, constant, gate, with_rule
-from jaxls._core.scalars import divide, select
+from jaxls._core.scalars import divide, eps, select
 from jaxls._driver import loop, replay
 from jaxls._driver.loop import Line
 from jaxls._driver.result import LineSearchResult, Trace
 from jaxls._objective.tracing import without_aux
-from jaxls._searches.bisection import Bisection
+from jaxls._searches.bisection import Bisection, Interval
 from jaxls._searches.point import Point
+
+JUMP = 10.0  # A kink changes the slope so many times more than the curvature explains.
 
 
 def solve(
@@ -70,7 +72,10 @@ def _rerun(
             return replay.chosen_step(record), trials
         is_root = result.success
         failed = record._replace(num_trials=jnp.where(is_root, 0, result.num_evals))
-        root = _root_of_slope(_bare(line_if(is_root)), result.step_size, is_root)
+        last = jnp.maximum(result.num_evals - 1, 0)
+        ends = jax.tree.map(lambda column: column[last], tape.states.memory)
+        along = line_if(is_root)._replace(grad=constant(start.grad))
+        root = _minimizer(_bare(along), result.step_size, ends, is_root)
         return jnp.where(is_root, root, replay.chosen_step(failed)), trials
 
     # Reverse mode strips the `custom_jvp` rules from the body of a `scan`, which would
@@ -83,9 +88,10 @@ def _rerun(
 
     moved = result.step_size != 0
     ahead = line_if(moved)
-    end = ahead.objective.evaluate(ahead.params_at(gate(moved, step)))
+    end = ahead.evaluate(ahead.params_at(gate(moved, step)))
     if not trusts_start:
         start = gate(is_finite, line_if(is_finite).objective.evaluate(line.params))
+    start = start if line.return_grad else start._replace(grad=None)
     value, grad, aux = select(moved, end, start)
     result = result._replace(
         step_size=step, params=line.params_at(step), value=value, grad=grad, aux=aux
@@ -103,16 +109,44 @@ def _bare(line: Line) -> Line:
     return line._replace(objective=without_aux(line.objective, line.params))
 
 
-def _root_of_slope(line: Line, step: Array, is_root: Array) -> Array:
-    """`step`, with the derivative that the equation φ′(t) = 0 implies."""
+def _minimizer(line: Line, step: Array, ends: Interval, is_root: Array) -> Array:
+    """`step`, with the derivative that the equation φ′(t) = 0 implies.
+
+    On a kink the equation is another: the values at the two `ends`, one on each side,
+    keep their difference as they move along with it.
+    """
+    steps = jnp.stack([ends.low.step, ends.high.step])
+    is_kink = is_root & _encloses_kink(constant(line), steps, ends)
+    offsets = select(is_kink, steps - step, 0)
+
+    def equation(t: Array) -> Array:
+        points = jax.vmap(lambda t: line.trial(t)[0])(gate(is_root, t) + offsets)
+        return select(is_kink, points.value[1] - points.value[0], points.slope[0])
 
     def solve_linear(linear: Callable[[Array], Array], y: Array) -> Array:
         one = jnp.ones_like(y)
         return y * divide(one, linear(one))
 
     return jax.lax.custom_root(
-        lambda t: line.trial(gate(is_root, t))[0].slope,
-        step,
-        solve=lambda _, guess: guess,
-        tangent_solve=solve_linear,
+        equation, step, solve=lambda _, guess: guess, tangent_solve=solve_linear
     )
+
+
+def _encloses_kink(line: Line, steps: Array, ends: Interval) -> Array:
+    """Whether neither curvature nor rounding explains how the slope changes."""
+
+    def curvature(t: Array) -> Array:
+        return jax.jvp(lambda t: line.trial(t)[0].slope, (t,), (jnp.ones_like(t),))[1]
+
+    bend = jnp.max(abs(jax.vmap(curvature)(steps)))
+    x, d = (
+        jax.tree.map(abs, tree) for tree in (line.params_at(steps[1]), line.direction)
+    )
+    precision = max(
+        eps(bend), *(float(jnp.finfo(a.dtype).eps) for a in jax.tree.leaves(x))
+    )
+    grain = precision * divide(vectors.inner(x, d, bend), vectors.inner(d, d, bend))
+    first = vectors.inner(line.grad, line.direction, bend)
+    noise = precision**0.5 * (abs(first) + jnp.sqrt(abs(ends.low.value) * bend))
+    smooth = JUMP * bend * (steps[1] - steps[0] + grain)
+    return ends.high.slope - ends.low.slope > smooth + noise

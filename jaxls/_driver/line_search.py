@@ -36,6 +36,7 @@ def line_search(
     differentiate: bool = True,
     mode: str = "reverse",
     batching: str = "auto",
+    return_grad: bool = True,
 ) -> LineSearchResult:
     """Searches φ(t) = fun(params + t·direction, *args) for a step t.
 
@@ -61,6 +62,9 @@ def line_search(
             that holds a `while_loop`.
         batching: How the lanes of a `vmap` run, as in `minimize`. For a search,
             `"auto"` is `"parallel"`.
+        return_grad: Whether the result has the gradient. If not, `Backtracking` and
+            `Goldstein` differentiate no trial, and a finite value is all that a trial
+            needs. With `grad` given too, `fun` need have no derivative.
 
     Returns:
         The step, the objective there, and how the search ended.
@@ -77,7 +81,7 @@ def line_search(
     """
     function = Function(fun, "fun", checks.as_args(args), has_aux=has_aux, mode=mode)
     known = value, grad, initial_step
-    options = _Options(trace, differentiate, batching)
+    options = _Options(trace, differentiate, batching, bool(return_grad))
     return _checked_search(function, params, direction, search, known, options)
 
 
@@ -94,6 +98,7 @@ def scalar_search(
     differentiate: bool = True,
     mode: str = "reverse",
     batching: str = "auto",
+    return_grad: bool = True,
 ) -> LineSearchResult:
     """Searches a function `phi(t, *args)` of one variable, from t = 0.
 
@@ -116,7 +121,7 @@ def scalar_search(
         initial_step,
     )
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    options = _Options(trace, differentiate, batching)
+    options = _Options(trace, differentiate, batching, bool(return_grad))
     return _checked_search(function, zero, one, search, known, options)
 
 
@@ -124,6 +129,7 @@ class _Options(NamedTuple):
     trace: bool
     differentiate: bool
     batching: str
+    return_grad: bool
 
 
 def _checked_search(
@@ -136,6 +142,11 @@ def _checked_search(
 ) -> LineSearchResult:
     value, grad, initial_step = known
     check_search(search)
+    if needs_slope(search) and not options.return_grad:
+        raise ValueError(
+            f"{type(search).__name__} needs the slope at each trial. With "
+            "`return_grad=False`, pass `jaxls.Backtracking()` or `jaxls.Goldstein()`."
+        )
     lanes.check(options.batching)
     require_positive("initial_step", initial_step)
     params = checks.as_params(params)
@@ -148,7 +159,14 @@ def _checked_search(
         value=None if value is None else checks.as_scalar(value, "value"),
         grad=None if grad is None else checks.like_params(grad, params, "grad"),
     )
-    result = store.call(_search, objective, line["params"], **line, **options._asdict())
+    result = store.call(
+        _search,
+        objective,
+        line["params"],
+        num_derivatives=int(options.return_grad or grad is None),
+        **line,
+        **options._asdict(),
+    )
     if result.trace is None:
         return result
     trials = padding.padded(result.trace, result.num_evals)

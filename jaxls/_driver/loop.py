@@ -1,5 +1,6 @@
 """The loop that feeds a search its trials."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ class Line(NamedTuple):
     initial_step: Array
     value: Array | None
     grad: PyTree
+    return_grad: bool = True
 
     @property
     def needs_slope(self) -> bool:
@@ -46,12 +48,20 @@ class Line(NamedTuple):
 
     def start(self) -> Evaluation:
         """The objective at step 0, where what the caller gave overrides it."""
-        value, grad, aux = self.objective.evaluate(self.params)
+        evaluate = self.objective.evaluate if self.grad is None else self.evaluate
+        value, grad, aux = evaluate(self.params)
         return Evaluation(
             value if self.value is None else self.value,
             grad if self.grad is None else self.grad,
             aux,
         )
+
+    def evaluate(self, params: PyTree) -> Evaluation:
+        """The objective, with its gradient if that is wanted."""
+        if self.return_grad:
+            return self.objective.evaluate(params)
+        value, aux = self.objective(params)
+        return Evaluation(value, None, aux)
 
     def first_state(self, value: Array, grad: PyTree) -> Any:
         """The search's state before its first trial."""
@@ -98,6 +108,7 @@ def run(
     state = batching.per_lane(state, like=state.status)
     tape = _blank_tape(state, start.value, line.search.max_evals) if record else None
     loop = _with_slopes if line.needs_slope else _without_slopes
+    start = start if line.return_grad else start._replace(grad=None)
     state, params, end, tape = loop(line, start, state, tape, trusts_start)
     success = state.status == Status.CONVERGED
     result = LineSearchResult(
@@ -199,10 +210,11 @@ def _without_slopes(
 
     A lane that would accept its trial waits there until all lanes have an answer. Then
     the gradient is taken from that forward pass. If it is not finite, the search is
-    told that the trial was not, and goes on.
+    told that the trial was not, and goes on. A failed search whose lowest trial has no
+    finite gradient starts again, and is wary: it waits at each trial below the start.
     """
-    passes = line.objective.passes(line.params)
-    yes = state.status == state.status
+    passes = line.objective.passes(line.params, line.return_grad)
+    first, yes = state, state.status == state.status
 
     def told(state: Any, value: Array, tape: Tape | None) -> tuple[Any, Tape | None]:
         trial = Point(state.step_size, value, jnp.full_like(value, jnp.nan))
@@ -211,36 +223,40 @@ def _without_slopes(
         new = line.search.step(state, trial.value, trial.slope)
         return new, _recorded(tape, row, Tape(state, trial))
 
-    def try_step(carry: Any) -> Any:
+    def try_step(is_wary: Array, carry: Any) -> Any:
         _, state, _, tape = carry
         forward = passes.forward(line.params_at(state.step_size))
         new, tape = told(state, forward.value, tape)
         waits = (new.status == Status.CONVERGED) & (new.step_size == state.step_size)
+        waits |= is_wary & (forward.value < start.value)
         goes_on = (state.status == Status.RUNNING) & ~waits
         goes_on, waits = together((goes_on, waits))
         return goes_on, select(waits, state, new), forward, tape
 
     def try_answer(carry: Any) -> Any:
-        _, state, _, tape = carry
+        _, is_wary, state, _, tape = carry
         _, state, forward, tape = batching.while_any(
-            lambda carry: carry[0], try_step, (yes, state, passes.blank, tape)
+            lambda carry: carry[0],
+            functools.partial(try_step, is_wary),
+            (yes, state, passes.blank, tape),
         )
         grad = passes.backward(line.params_at(state.step_size), forward)
-        is_void = ~vectors.all_finite(grad, like=forward.value)
+        is_void = ~yes if grad is None else ~vectors.all_finite(grad, forward.value)
         new, tape = told(state, jnp.where(is_void, jnp.nan, forward.value), tape)
-        is_refused = is_void & (state.status == Status.RUNNING)
+        is_running = state.status == Status.RUNNING
+        restarts = is_void & ~is_running & ~is_wary & (state.step_size != 0)
+        goes_on = restarts | is_running & (is_void | is_wary)
         end = Evaluation(forward.value, grad, forward.aux)
-        return is_refused, new, (end, is_void), tape
+        new = select(restarts, first, new)
+        return goes_on, is_wary | restarts, new, (end, is_void), tape
 
-    blank = jax.tree.map(jnp.zeros_like, start)
-    _, state, (end, is_void), tape = batching.while_any(
-        lambda carry: carry[0],
-        try_answer,
-        (yes, state, batching.per_lane((blank, yes), like=state.status), tape),
+    blank = batching.per_lane((jax.tree.map(jnp.zeros_like, start), yes), state.status)
+    *_, state, (end, is_void), tape = batching.while_any(
+        lambda carry: carry[0], try_answer, (yes, ~yes, state, blank, tape)
     )
     if tape is not None:
         tape = _closed(tape, state)
-    # An answer other than the last trial may have no finite gradient either.
+    # A search of the user's own may still answer with a step that it has not tried.
     step = jnp.where(is_void, 0, state.step_size)
     is_false = is_void & (state.status == Status.CONVERGED)
     status = jnp.where(is_false, int(Status.NON_FINITE), state.status)

@@ -112,16 +112,21 @@ class Arguments:
             self.fun, "fun", checks.as_args(args), has_aux=self.has_aux, mode=self.mode
         )
 
-    def call(
+    def call(self, task: Callable[..., T], params: PyTree, args: Any, **more: Any) -> T:
+        """`task(problem, options, params, **more)`, compiled."""
+        return self.compiled(_posed(task), params, args, **more)
+
+    def compiled(
         self,
-        task: Callable[..., T],
+        run: Callable[..., T],
         params: PyTree,
         args: Any,
         *,
         shows_progress: bool = True,
+        uses_hessian: bool = False,
         **more: Any,
     ) -> T:
-        """`task(problem, options, params, **more)`, compiled."""
+        """`run(objective, params=, posing=, **more)`, compiled."""
         function, box = self.function(args), as_box(self.bounds, params)
         search = self.method._search if self.search is None else self.search
         axes = sharding.varying_axes(
@@ -132,16 +137,18 @@ class Arguments:
         sharding.require_whole(params, axes)
         params = sharding.vary(params, axes)
         return store.call(
-            _posed(task),
+            run,
             tracing.trace(function, params),
             params,
-            uses_hessian=self.method._uses_hessian,
+            num_derivatives=2 if uses_hessian or self.method._uses_hessian else 1,
             params=params,
-            given=(box, self.method, search, self.initial_step),
-            gtol=None if self.gtol is None else checks.as_scalar(self.gtol, "gtol"),
-            budgets=jax.tree.map(counting.capped, (self.max_steps, self.max_evals)),
-            progress=bool(self.progress and shows_progress),
-            batching=self.batching,
+            posing=(
+                (box, self.method, search, self.initial_step),
+                None if self.gtol is None else checks.as_scalar(self.gtol, "gtol"),
+                jax.tree.map(counting.capped, (self.max_steps, self.max_evals)),
+                bool(self.progress and shows_progress),
+                self.batching,
+            ),
             **more,
         )
 
@@ -150,36 +157,21 @@ class Arguments:
 def _posed(task: Callable[..., T]) -> Callable[..., T]:
     """The task as a function of the traced objective, as the store calls it."""
 
-    def run(
-        objective: Objective,
-        *,
-        params: PyTree,
-        given: Any,
-        gtol: Any,
-        budgets: Any,
-        progress: bool,
-        batching: str,
-        **more: Any,
-    ) -> T:
-        box, method, search, initial_step = given
-        value, _ = objective.zeros(params)
-        options = Options(
-            budgets[0],
-            budgets[1],
-            gtol is None,
-            batching,
-            ProgressBar(budgets[0]) if progress else None,
-        )
-        if gtol is None:
-            bits = min(
-                jnp.finfo(x.dtype).bits for x in jax.tree.leaves((params, value))
-            )
-            gtol = GTOL_BY_BITS[max(bits, 16)]
-        method = with_fallback(method, jax.eval_shape(vectors.from_params, params))
-        box = jax.tree.map(jnp.asarray, box)
-        problem = Problem(
-            objective, box, method, search, initial_step, jnp.asarray(gtol, value.dtype)
-        )
-        return task(problem, options, params, **more)
+    def run(objective: Objective, *, params: PyTree, posing: Any, **more: Any) -> T:
+        return task(*pose(objective, params, posing), params, **more)
 
     return run
+
+
+def pose(objective: Objective, params: PyTree, posing: Any) -> tuple[Problem, Options]:
+    """The problem and the options, from what `Arguments.compiled` passes on."""
+    (box, method, search, initial_step), gtol, budgets, progress, batching = posing
+    value, _ = objective.zeros(params)
+    report = ProgressBar(budgets[0]) if progress else None
+    options = Options(budgets[0], budgets[1], gtol is None, batching, report)
+    if gtol is None:
+        bits = min(jnp.finfo(x.dtype).bits for x in jax.tree.leaves((params, value)))
+        gtol = GTOL_BY_BITS[max(bits, 16)]
+    method = with_fallback(method, jax.eval_shape(vectors.from_params, params))
+    box, gtol = jax.tree.map(jnp.asarray, box), jnp.asarray(gtol, value.dtype)
+    return Problem(objective, box, method, search, initial_step, gtol), options

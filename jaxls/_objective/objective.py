@@ -56,8 +56,10 @@ class Objective:
         seed = jnp.isfinite(value).astype(value.dtype)
         return value, aux, lambda: pulled_back(pull_back, seed)
 
-    def passes(self, like: PyTree) -> Passes:
+    def passes(self, like: PyTree, has_backward: bool) -> Passes:
         """The two passes apart, for a loop that wants the gradient of its last turn."""
+        if not has_backward:
+            return repeating(self, like)._replace(backward=lambda *_: None)
         has_own_gradient = type(self).evaluate is not Objective.evaluate
         # Under `shard_map`, a loop would change the types of what is saved.
         is_mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)

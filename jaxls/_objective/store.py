@@ -35,22 +35,26 @@ def call(
     like: PyTree,
     /,
     *,
-    uses_hessian: bool = False,
+    num_derivatives: int = 1,
+    is_scalar: bool = True,
     **arguments: Any,
 ) -> T:
     """`run(objective, **arguments)`, for an objective of parameters `like` these.
 
-    Arrays and floats in the arguments are traced. All other leaves are static.
+    Arrays and floats in the arguments are traced. All other leaves are static. `run`
+    takes `num_derivatives` of the objective: 0, 1 for its gradient, 2 for its Hessian.
+    Those of one that is not scalar cannot be traced ahead, so its rules must be copied.
     """
     arguments, like = nodes.hidden((arguments, like), like)
-    return nodes.restored(_call(run, objective, like, uses_hessian, arguments))
+    needs = num_derivatives, is_scalar
+    return nodes.restored(_call(run, objective, like, needs, arguments))
 
 
 def _call(
     run: Callable[..., T],
     objective: Objective,
     like: PyTree,
-    uses_hessian: bool,
+    needs: tuple[int, bool],
     arguments: dict[str, Any],
 ) -> T:
     if debugging.jit_is_disabled():
@@ -70,7 +74,7 @@ def _call(
     if order:  # A backward pass reads its data after the call has returned.
         objective, arrays = jax.tree.map(_copied, (objective, arrays))
     with contextlib.suppress(OpaqueError):
-        keys, values, jaxprs = _functions(objective, like, uses_hessian, order, arrays)
+        keys, values, jaxprs = _functions(objective, like, needs, order, arrays)
         # Under a transformation such as `vmap`, the size of the work is not known.
         is_plain = is_concrete((values, arrays))
 
@@ -78,7 +82,7 @@ def _call(
             if not is_plain:
                 return _Entry(task, keys, None)
             return _Entry(
-                task, keys, effort.options(jaxprs, like, inputs, uses_hessian)
+                task, keys, effort.options(jaxprs, like, inputs, needs != (1, True))
             )
 
         # One entry is one executable, so its key has the types that `jit` looks at.
@@ -165,16 +169,18 @@ class _Differentiated(Objective):
 
 
 def _functions(
-    objective: Any, like: PyTree, uses_hessian: bool, order: int, arrays: list[Any]
+    objective: Any, like: PyTree, needs: tuple[int, bool], order: int, arrays: list[Any]
 ) -> tuple[Any, ...]:
     """The objective with its rules if they can be copied; or all that a run uses."""
+    num_derivatives, is_scalar = needs
     parts = [(objective.fun.func, objective.fun.args[0])]
     with contextlib.suppress(OpaqueError):
-        return _described(parts, 1 + uses_hessian + order)
-    if order:
+        return _described(parts, num_derivatives + order)
+    if order or not is_scalar:
         raise OpaqueError
-    parts.append(close_over(objective.evaluate, like))
-    if uses_hessian:
+    if num_derivatives > 0:
+        parts.append(close_over(objective.evaluate, like))
+    if num_derivatives > 1:
         parts += _hessian_parts(objective, like)
     keys, values, jaxprs = _described(parts, None)
     # These have lost their rules, so no transformation may need one.

@@ -26,7 +26,7 @@ class Bisection(BaseSearch):
     It lengthens the step until the line rises or is higher than at the start. Once a
     sign change is enclosed, its last trial is the secant step of that interval, which
     on a smooth line is accurate far beyond `tol`. The derivative of its step is that
-    of the solution of φ′(t) = 0.
+    of the solution of φ′(t) = 0, or on a kink, that of the kink's place.
 
     Attributes:
         tol: The width of the enclosing interval. Below a step of 1 it is relative.

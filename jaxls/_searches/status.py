@@ -36,7 +36,8 @@ class Status(ExplainedCode):
     )
     AT_MAX_STEP = (
         5,
-        "The objective still falls at `max_step`. Raise `max_step` or lengthen the "
+        "The objective still falls at `max_step`. If that is the distance to a "
+        "boundary, take the step. Otherwise raise `max_step` or lengthen the "
         "direction, and check that the objective is bounded below.",
     )
     ROUNDING = (
@@ -48,7 +49,9 @@ class Status(ExplainedCode):
     NOT_DESCENT = (
         7,
         "The direction does not point downhill. At a minimum that is expected. "
-        "Otherwise check the gradient and the direction's sign, or use -grad.",
+        "Otherwise check the gradient and the direction's sign, or use -grad. In an "
+        "optax chain, weight decay or accumulated gradients make updates for another "
+        "loss than `value_fn`: put the penalty, or all the batches, into `value_fn`.",
     )
     NON_FINITE = (
         8,

@@ -340,3 +340,21 @@ def test_a_gradient_stores_no_parameters_for_each_trial():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert memory(100) - memory(10) < x.nbytes / 2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_an_exact_search_follows_a_kink(mode, dtype):
+    def found(c, left, right, bend):
+        def phi(t):
+            return jnp.maximum(left * (c - t), right * (t - c)) + bend * (t - 0.5) ** 2
+
+        result = jaxls.scalar_search(phi, jaxls.Bisection(), initial_step=dtype(1))
+        return jnp.stack([result.step_size, result.value])
+
+    # The kink holds the minimum in all lanes but the last. The second tries it exactly.
+    lanes = [(0.7, 1, 1, 0.05), (0.5, 1, 3, 0), (37, 90, 0, 1), (0.51, 0.05, 0, 1)]
+    lanes = np.array([*lanes, (5, 1, 1, 1)], dtype).T
+    c, bend = lanes[0, :-1], lanes[3, :-1]
+    expected = [*zip(c**0, 2 * bend * (c - 0.5), strict=True), (0, 1)]
+    assert_allclose(jax.jit(jax.vmap(mode(found)))(*lanes), expected, 1e-4, 1e-4)

@@ -38,7 +38,7 @@ def gradient(objective, *, x):
 def stored(run, fun, x=X):
     x = jnp.asarray(x)
     objective = tracing.trace(tracing.Function(fun, "fun"), x)
-    return store.call(run, objective, x, uses_hessian=run is derivatives, x=x)
+    return store.call(run, objective, x, num_derivatives=1 + (run is derivatives), x=x)
 
 
 def matrix(x):
