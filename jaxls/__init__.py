@@ -9,6 +9,10 @@ from jaxls._minimize.minimizer import Minimizer
 from jaxls._minimize.result import FitResult, History, MinimizeResult, MinimizeStatus
 from jaxls._minimize.state import MinimizerState
 from jaxls._optax.lbfgs import lbfgs
+from jaxls._optax.minibatch import (
+    ScaleByMinibatchSearchState,
+    scale_by_minibatch_search,
+)
 from jaxls._optax.state import LBFGSState, LineSearchInfo, ScaleByLineSearchState
 from jaxls._optax.transform import scale_by_line_search
 from jaxls._searches.backtracking import Backtracking
@@ -42,6 +46,7 @@ __all__ = [
     "MoreThuente",
     "Point",
     "ScaleByLineSearchState",
+    "ScaleByMinibatchSearchState",
     "Search",
     "SearchState",
     "Status",
@@ -58,4 +63,5 @@ __all__ = [
     "plot",
     "scalar_search",
     "scale_by_line_search",
+    "scale_by_minibatch_search",
 ]

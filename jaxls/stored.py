@@ -37,9 +37,11 @@ from jaxls._minimize.state import (
     Termination,
 )
 from jaxls._optax import lbfgs, state, transform
+from jaxls._optax.minibatch import ScaleByMinibatchSearchState
 from jaxls._optax.state import LBFGSState, LineSearchInfo, ScaleByLineSearchState
 from jaxls._searches import initial_step
 from jaxls._searches.initial_step import LastSearch
+from jaxls._searches.minibatch import Gauge
 from jaxls._searches.status import Status
 
 _PUBLIC = (
@@ -52,6 +54,7 @@ _PUBLIC = (
     MinimizerState,
     MinimizeStatus,
     ScaleByLineSearchState,
+    ScaleByMinibatchSearchState,
     Status,
     Trace,
 )
@@ -61,6 +64,7 @@ _PRIVATE = (
     DenseMemory,
     DetailedResult,
     FallbackMemory,
+    Gauge,
     Internals,
     LastSearch,
     LimitedMemory,

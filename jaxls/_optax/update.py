@@ -1,9 +1,13 @@
-"""What the `update` of both transformations does before it searches."""
+"""What the `update` of every transformation does before it searches."""
 
+import contextlib
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import jax
+import optax
 
 from jaxls._core import checks
 from jaxls._core.vectors import PyTree
@@ -34,6 +38,22 @@ def checked_update(
     **settings: Any,
 ) -> tuple[PyTree, Any]:
     """Checks the arguments of an `update`, and calls `run` on the traced `value_fn`."""
+    with inside_masks(params):
+        function, given = checked_arguments(updates, params, extra, has_aux, mode)
+        objective, line = traced_along(
+            function, search=search, initial_step=initial_step, **given
+        )
+    return store.call(run, objective, line["params"], **line, **settings)
+
+
+def checked_arguments(
+    updates: PyTree,
+    params: PyTree,
+    extra: dict[str, Any],
+    has_aux: bool,
+    mode: str = "reverse",
+) -> tuple[Function, dict[str, Any]]:
+    """`value_fn` with its arguments; and `params`, `direction`, `value` and `grad`."""
     needed = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
     missing = [name for name, x in {"params": params, **needed}.items() if x is None]
     if missing:
@@ -44,16 +64,34 @@ def checked_update(
     if not callable(value_fn := needed["value_fn"]):
         raise TypeError("`value_fn` must be a function. Pass the loss, not its value.")
     params, kwargs = checks.as_params(params), _taken_by(value_fn, extra)
-    objective, line = traced_along(
-        Function(value_fn, "value_fn", (), kwargs, has_aux, keeps_aux=False, mode=mode),
-        params=params,
-        direction=checks.like_params(updates, params, "updates"),
-        search=search,
-        initial_step=initial_step,
-        value=checks.as_scalar(needed["value"], "value"),
-        grad=checks.like_params(needed["grad"], params, "grad"),
+    function = Function(
+        value_fn, "value_fn", (), kwargs, has_aux, keeps_aux=False, mode=mode
     )
-    return store.call(run, objective, line["params"], **line, **settings)
+    return function, {
+        "params": params,
+        "direction": checks.like_params(updates, params, "updates"),
+        "value": checks.as_scalar(needed["value"], "value"),
+        "grad": checks.like_params(needed["grad"], params, "grad"),
+    }
+
+
+@contextlib.contextmanager
+def inside_masks(params: PyTree) -> Iterator[None]:
+    """Explains an error that arises where optax has masked some of the parameters."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    try:
+        yield
+    except Exception as error:
+        if not any(map(is_masked, jax.tree.leaves(params, is_masked))):
+            raise
+        raise ValueError(
+            "Inside `optax.masked` or `optax.partition`, the search is given only some "
+            "of the parameters, and `value_fn` needs them all. Move the search "
+            "outside: `optax.chain(optax.masked(...), jaxls.scale_by_line_search())`."
+        ) from error
 
 
 def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -76,6 +114,6 @@ def _taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
             f"`value_fn` does not take `{'`, `'.join(ignored)}`, so the line search "
             "runs without. Check the spelling. If another link of the chain needs it, "
             "give `value_fn` a `**_` parameter.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return taken

@@ -1,0 +1,1 @@
+"""Trains small models on minibatches, with and without a learning rate to tune."""
