@@ -43,6 +43,9 @@ class Model(NamedTuple):
             2 * y * np.where(abs(u) < 1e-5, 0.5 - u / 3, (u - np.log1p(u)) / u**2)
         )
 
+    def errors(self, p: jax.Array, y: jax.Array) -> jax.Array:
+        return self.curve(jnp, p, self.t.astype(p.dtype)) - y
+
     def loss(self, p: jax.Array, y: jax.Array) -> jax.Array:
         mean = self.curve(jnp, p, self.t.astype(p.dtype))
         if self.is_counts:
@@ -190,13 +193,18 @@ def judged(
 
 def fits(name: str, method: str, dtype: str, count: int) -> dict[str, list[Fit]]:
     """The fits of one model, from each kind of start."""
-    model, points = MODELS[name], []
+    model, points, is_squares = MODELS[name], [], method == "least-squares"
 
-    def loss(p: jax.Array, y: jax.Array) -> jax.Array:
+    def fun(p: jax.Array, y: jax.Array) -> jax.Array:
         jax.debug.callback(lambda p: points.append(np.array(p)), p)
-        return model.loss(p, y)
+        return model.errors(p, y) if is_squares else model.loss(p, y)
 
-    solve = jax.jit(lambda x0, y: jaxls.minimize(loss, x0, method, args=(y,)))
+    @jax.jit
+    def solve(x0: jax.Array, y: jax.Array) -> Any:
+        if is_squares:
+            return jaxls.least_squares(fun, x0, (y,))
+        return jaxls.minimize(fun, x0, method, args=(y,))
+
     rng, found = np.random.default_rng(1), {start: [] for start in STARTS}
     for truth, y in zip(*problems(model, count, dtype), strict=True):
         best = descend(model, truth, y)
@@ -231,7 +239,7 @@ def main() -> None:
         "python -m benchmarks.everyday", description=__doc__
     )
     arguments.add_subset(parser, "--models", MODELS)
-    parser.add_argument("--method", default="lbfgs")
+    parser.add_argument("--method", default="lbfgs", help="or least-squares")
     parser.add_argument("--dtype", default="float32", choices=["float32", "float64"])
     parser.add_argument("--fits", type=int, default=40, help="for each model and start")
     options = parser.parse_args()
@@ -249,6 +257,8 @@ def main() -> None:
     )
     total: dict[str, list[Fit]] = {start: [] for start in STARTS}
     for name in options.models:
+        if MODELS[name].is_counts and options.method == "least-squares":
+            continue
         found = fits(name, options.method, options.dtype, options.fits)
         print_row(name, found)
         total = {start: total[start] + found[start] for start in STARTS}

@@ -4,6 +4,7 @@ from jaxls import conditions, hessian, initial_step, methods, plot
 from jaxls import stored as stored
 from jaxls._driver.line_search import line_search, scalar_search
 from jaxls._driver.result import LineSearchResult, Trace
+from jaxls._least_squares.least_squares import least_squares
 from jaxls._minimize.minimize import minimize
 from jaxls._minimize.minimizer import Minimizer
 from jaxls._minimize.result import FitResult, History, MinimizeResult, MinimizeStatus
@@ -57,6 +58,7 @@ __all__ = [
     "hessian",
     "initial_step",
     "lbfgs",
+    "least_squares",
     "line_search",
     "methods",
     "minimize",

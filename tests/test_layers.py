@@ -19,6 +19,7 @@ FLOORS = {
     "_methods": 3,
     "_optax": 4,
     "_minimize": 4,
+    "_least_squares": 5,
     "_plot": 5,
 }
 

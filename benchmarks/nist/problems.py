@@ -88,6 +88,7 @@ class Problem(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
     certified_sum: float
+    deviations: np.ndarray  # The certified standard deviations.
 
     def residuals(self, params: Array) -> Array:
         return MODELS[self.name](params, *self.x) - self.y
@@ -110,6 +111,12 @@ def load() -> dict[str, Problem]:
         )
         y = np.log(y) if name == "Nelson" else y  # Its model is for log y.
         problems[name] = Problem(
-            name, x, y, starts, certified, fields["sum_of_squares"]
+            name,
+            x,
+            y,
+            starts,
+            certified,
+            fields["sum_of_squares"],
+            np.array(fields["deviations"]),
         )
     return problems

@@ -31,6 +31,8 @@ class Iterate(NamedTuple):
     free: Vector | None = None  # Flags for the parameters that may move, if not all.
     hessian: Callable[[], Callable[[Vector], Vector]] | None = None  # Its product.
     gtol: Array | None = None  # The gradient that the run aims for.
+    factor: Any = None  # For least squares, R with RᵀR = JᵀJ.
+    room: tuple[Vector, Vector] | None = None  # For least squares, the bounds less x.
 
 
 class Step(NamedTuple):
@@ -172,3 +174,28 @@ class Method(Settings, abc.ABC):
     def _preconditioner(self, memory: Any) -> Callable[[Vector], Vector] | None:
         """The product with its estimate of the inverse Hessian, if it has one."""
         return None
+
+
+class Verdict(NamedTuple):
+    """What a method's own model says of the point where it has chosen a direction."""
+
+    is_minimum: Array
+    is_stationary: Array  # Whether it is a minimum, if probes find no saddle there.
+    wants_test: Array  # Whether the model may be unable to tell the end.
+
+
+class Proposer(Method):
+    """A method that judges its own trials, and may answer one with a new direction."""
+
+    @abc.abstractmethod
+    def _judge(
+        self, memory: Any, old: Iterate, new: Iterate
+    ) -> tuple[Array, Array, Any]:
+        """Whether it accepts the trial, whether it proposes another, and its memory.
+
+        If it does neither, the search goes on along the line.
+        """
+
+    @abc.abstractmethod
+    def _verdict(self, memory: Any) -> Verdict:
+        """Its verdict after `_direction`."""

@@ -131,6 +131,17 @@ class Box(NamedTuple):
 
         return jax.tree.map(side, x, up, down)
 
+    def room(self, params: PyTree) -> tuple[Vector, Vector]:
+        """How far each parameter can move down, and up."""
+
+        def distance(x: Array, side: Array) -> Array:
+            return (
+                side.astype(x.dtype) - x
+            )  # The open side of a complex one is a scalar.
+
+        x = vectors.from_params(params)
+        return jax.tree.map(distance, x, self.low), jax.tree.map(distance, x, self.high)
+
     def free(self, params: PyTree, grad: Vector) -> Vector:
         """Flags for the parameters that are not held."""
         return self.can_move(params, jax.tree.map(jnp.negative, grad))

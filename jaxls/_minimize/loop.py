@@ -15,7 +15,7 @@ from jax import Array
 from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._methods import step as steps
-from jaxls._methods.base import Iterate, Step
+from jaxls._methods.base import Iterate, Proposer, Step
 from jaxls._minimize import diagnosis, monitor, success, trouble
 from jaxls._minimize import state as states
 from jaxls._minimize.problem import Options, Problem, Request
@@ -24,6 +24,7 @@ from jaxls._minimize.run import (
     BEGIN,
     CHECK,
     DONE,
+    DOUBT,
     FINISH,
     FIRST_TRIAL,
     JUDGE,
@@ -57,11 +58,14 @@ def run(
     first = batching.in_every_lane(first, (problem, state, request))
     pause = None if request is None else first.steps + request.num_steps
 
+    # A method that can tell the end from its next direction chooses that a turn early.
+    looks_ahead = isinstance(problem.method, Proposer)
+
+    def begin(run: Run) -> Run:
+        return batching.where_any(run.phase == BEGIN, lambda r: _begin(problem, r), run)
+
     def turn(old: Run) -> Run:
-        run = batching.where_any(
-            old.phase == BEGIN, lambda run: _begin(problem, run), old
-        )
-        run, trial, point = _try(problem, options, run)
+        run, trial, point = _try(problem, options, old if looks_ahead else begin(old))
         run = batching.where_any(
             run.is_in(FIRST_TRIAL, SEARCH),
             lambda run: _search(problem, options, run, trial, point),
@@ -73,10 +77,11 @@ def run(
             absorb = functools.partial(success.absorb, problem, trial=trial)
             run = batching.where_any(run.phase == PROBE, absorb, run)
         run = batching.where_any(
-            run.is_in(START, CHECK, ORIGIN, JUDGE, TROUBLE),
+            run.is_in(START, CHECK, ORIGIN, JUDGE, TROUBLE, DOUBT),
             lambda run: trouble.attend(problem, options, old, run, trial, is_valid),
             run,
         )
+        run = begin(run) if looks_ahead else run
         return _recorded(options, old, _within_budgets(options, run, pause))
 
     last = batching.while_any(lambda run: run.phase != DONE, turn, first)
@@ -87,8 +92,7 @@ def _begin(problem: Problem, run: Run) -> Run:
     """Lets the method choose a direction, and sets the first trial along it."""
     (params, value, *_), rule = run.here, problem.initial_step
     grad, free = run.here.projected(problem.box)
-    hessian = functools.partial(problem.objective.hessian, params)
-    iterate = Iterate(run.here.x, value, grad, free, hessian, problem.gtol)
+    iterate = _iterate(problem, run.here)._replace(grad=grad, free=free)
     vector, method = steps.begin(
         problem.method, run.method, iterate, problem.box, params, scaled=rule is None
     )
@@ -98,7 +102,23 @@ def _begin(problem: Problem, run: Run) -> Run:
     wanted = rules.first_trial(1.0 if rule is None else rule, run.last, slope)
     step = first_trial.step_size(problem.search, start, wanted)
     line = run.line._replace(direction=direction, step=step, slope=slope)
-    return run._replace(method=method, line=line).at(FIRST_TRIAL)
+    run = run._replace(method=method, line=line).at(FIRST_TRIAL)
+    return success.by_model(problem, run)
+
+
+def _iterate(problem: Problem, point: Evaluated) -> Iterate:
+    """The point as a method sees it, with its whole gradient."""
+    residuals, box, params = problem.residuals, problem.box, point.params
+    product = problem.objective.hessian if residuals is None else residuals.gauss_newton
+    return Iterate(
+        x=point.x,
+        value=point.value,
+        grad=vectors.from_grad(point.grad),
+        hessian=functools.partial(product, params),
+        gtol=problem.gtol,
+        factor=point.factor,
+        room=None if box is None or residuals is None else box.room(params),
+    )
 
 
 def _try(problem: Problem, options: Options, run: Run) -> tuple[Run, Evaluated, Point]:
@@ -119,10 +139,18 @@ def _try(problem: Problem, options: Options, run: Run) -> tuple[Run, Evaluated, 
     is_finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
     point = Point(line.step, select(is_finite, trial.value, jnp.nan), slope)
 
-    is_accepted = first_trial.is_accepted(problem.search, _start(run), point)
-    is_accepted &= run.phase == FIRST_TRIAL
+    is_first, memory = run.phase == FIRST_TRIAL, run.method.memory
+    if isinstance(problem.method, Proposer):
+        points = _iterate(problem, run.here), _iterate(problem, trial)
+        is_accepted, retries, judged = problem.method._judge(memory, *points)
+        run = run._replace(
+            phase=select(is_first & retries, BEGIN, run.phase),
+            method=run.method._replace(memory=select(is_first, judged, memory)),
+        )
+    else:
+        is_accepted = first_trial.is_accepted(problem.search, _start(run), point)
     run = run._replace(
-        phase=select(is_accepted, FINISH, run.phase),
+        phase=select(is_first & is_accepted, FINISH, run.phase),
         evals=counting.add(run.evals, select(is_running, count, 0)),
         line=line._replace(status=jnp.full_like(line.status, int(Status.CONVERGED))),
     )
@@ -237,7 +265,7 @@ def _finish(
 
 def _within_budgets(options: Options, run: Run, pause: Array | None) -> Run:
     """Ends a run whose budget is spent, and pauses one that has made its steps."""
-    wants_step = run.is_in(BEGIN, ORIGIN)
+    wants_step = run.is_in(BEGIN, FIRST_TRIAL, ORIGIN)
     if run.check is not None:
         wants_step |= run.is_in(PROBE, CHECK) & ~run.check.is_counted
     is_spent = wants_step & (run.steps >= options.max_steps)
@@ -285,7 +313,10 @@ def _with_blanks(problem: Problem, options: Options, run: Run) -> Run:
         return search.init(zero, zero, 1.0), check
 
     search, check = jax.tree.map(jnp.zeros_like, jax.eval_shape(examples))
-    return run._replace(line=line._replace(search=search), check=check)
+    if problem.residuals is not None and problem.residuals.is_dense:
+        shape = (vectors.size(here.x),) * 2
+        here = here._replace(factor=jnp.zeros(shape, vectors.dtype(here.x)))
+    return run._replace(here=here, line=line._replace(search=search), check=check)
 
 
 def _start(run: Run) -> Point:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxls._core import checks, packing
 from jaxls._core.vectors import PyTree
 from jaxls._methods.base import Method
-from jaxls._minimize import implicit, state, summary
+from jaxls._minimize import error_bars, implicit, state, summary
 from jaxls._minimize.arguments import Arguments, as_method
 from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import FitResult, MinimizeResult
@@ -34,6 +34,7 @@ def minimize(
     progress: bool = False,
     diagnostics: bool = False,
     batching: str = "auto",
+    covariance: bool = False,
 ) -> MinimizeResult | FitResult:
     """Finds a local minimum of `fun(params, *args)`.
 
@@ -73,6 +74,8 @@ def minimize(
             restarted, and whether another method took over.
         batching: How the lanes of a `vmap` run: `"sequential"`, one after another;
             `"parallel"`, side by side; or `"auto"`, whichever should be faster.
+        covariance: Whether to return a `FitResult` with the inverse Hessian and its
+            `std_errors`. They are error bars if `fun` is a negative log likelihood.
 
     Returns:
         The last point, the objective there, and how the run ended.
@@ -99,18 +102,30 @@ def minimize(
         batching=batching,
     )
     x0, rows = checks.as_params(x0, "x0"), arguments.history_rows
+    if covariance not in (False, True):
+        raise ValueError(f"`covariance` must be True or False, but is {covariance!r}.")
+    if covariance:
+        error_bars.check_size(x0)
+    wanted = rows, bool(diagnostics), bool(covariance)
     return summary.padded(
-        arguments.call(_minimize, x0, args, rows=rows, diagnostics=bool(diagnostics))
+        arguments.call(_minimize, x0, args, uses_hessian=covariance, wanted=wanted)
     )
 
 
 def _minimize(
-    problem: Problem, options: Options, x0: PyTree, *, rows: int, diagnostics: bool
+    problem: Problem, options: Options, x0: PyTree, *, wanted: tuple[int, bool, bool]
 ) -> MinimizeResult | FitResult:
+    rows, diagnostics, covariance = wanted
+
     def summarized(problem: Problem, end: state.MinimizerState) -> Any:
         method, box = problem.method, problem.box
-        return summary.summarize(end, method, box, diagnostics=diagnostics)
+        return summary.summarize(
+            end, method, box, diagnostics=diagnostics, is_fit=covariance
+        )
 
     problem, x0 = problem.packed(x0)
     start = state.init(problem, x0, rows, is_resumable=False)
-    return packing.unpacked(implicit.solve(problem, options, start, None, summarized))
+    result = implicit.solve(problem, options, start, None, summarized)
+    return packing.unpacked(
+        error_bars.by_hessian(problem, result) if covariance else result
+    )

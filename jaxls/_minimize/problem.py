@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     search: Search
     initial_step: Rule | Array | None
     gtol: Array
+    residuals: Any = None  # For least squares: `linearize` and `gauss_newton`.
 
     def packed(self, params: PyTree) -> tuple["Problem", PyTree]:
         """The problem and the parameters, with their small arrays joined."""

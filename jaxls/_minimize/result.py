@@ -13,7 +13,7 @@ from jaxls._core.vectors import PyTree
 
 
 class MinimizeStatus(ExplainedCode):
-    """How a run of `minimize` ended.
+    """How a run of `minimize` or `least_squares` ended.
 
     Results hold the code as an integer array, which compares equal to a member.
 
@@ -55,7 +55,8 @@ class MinimizeStatus(ExplainedCode):
         "of `params`. Start inside the objective's domain. If it falls towards the "
         "domain's edge, pass that edge as `bounds`. If the value is finite and only "
         "the gradient is not, the chain rule has met 0·∞, as in a power or a root of "
-        "0: replace that input by 1 with `jnp.where`, and select the result after.",
+        "0: replace that input by 1 with `jnp.where`, and select the result after. "
+        "If the data hold NaN, leave those out with the `mask` of `least_squares`.",
     )
     WRONG_GRADIENT = (
         7,
@@ -166,6 +167,13 @@ class FitResult:
             learnt and started again.
         used_fallback: With `diagnostics=True`, whether a quasi-Newton method took over
             from the one that was asked for.
+        residuals: From `least_squares`, the residuals at `params`, with 0 for those
+            that are masked.
+        covariance: With `covariance`, a matrix over the parameters in the order of
+            `jax.flatten_util.ravel_pytree`. A complex one has two rows.
+        std_errors: The roots of its diagonal, as a tree like `params`. They are
+            infinite for a parameter that the data do not fix, NaN for one on a bound,
+            and 0 for one that two equal bounds hold.
     """
 
     params: PyTree
@@ -182,6 +190,9 @@ class FitResult:
     num_hessian_products: Array | None = None
     num_restarts: Array | None = None
     used_fallback: Array | None = None
+    residuals: PyTree = None
+    covariance: Array | None = None
+    std_errors: PyTree = None
 
     def _asdict(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
@@ -191,7 +202,8 @@ class FitResult:
 
     def __repr__(self) -> str:
         more = (*_DETAILS[::-1], "num_restarts", "used_fallback")
-        return describe(self, MinimizeStatus, _present(self, more))
+        is_fit = self.residuals is not None or self.std_errors is not None
+        return describe(self, MinimizeStatus, _present(self, more), by_name=is_fit)
 
 
 def _present(result: Any, names: tuple[str, ...]) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from jaxls._searches.initial_step import LastSearch
 # What a lane needs next: an evaluation for one of six purposes, or none.
 START, FIRST_TRIAL, SEARCH, PROBE, CHECK, ORIGIN = range(6)
 FINISH, JUDGE, TROUBLE, BEGIN, DONE = range(6, 11)
+DOUBT = 11  # It needs the test of success, which then opens a turn later.
 
 
 class Evaluated(NamedTuple):
@@ -31,6 +32,7 @@ class Evaluated(NamedTuple):
     value: Array
     grad: PyTree
     aux: PyTree
+    factor: Array | None = None  # For least squares, that of the Jacobian.
 
     @property
     def x(self) -> Vector:
@@ -110,6 +112,8 @@ def evaluate(
     evaluation, just inside.
     """
     box, objective, one = problem.box, problem.objective, jnp.ones((), jnp.int32)
+    if problem.residuals is not None:
+        return problem.residuals.linearize(params, box), one
     if box is None:
         return Evaluated(params, *objective.evaluate(params)), one
     active = box.active(params)

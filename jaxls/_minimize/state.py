@@ -176,4 +176,4 @@ def packed(run: Run, name: str, patience: int) -> MinimizerState:
         budget_start=(counts[0] - run.steps, counts[1] - run.evals),
         history=run.history,
     )
-    return MinimizerState(*run.here, run.status, *counts, {name: private})
+    return MinimizerState(*run.here[:4], run.status, *counts, {name: private})

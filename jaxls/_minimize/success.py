@@ -17,11 +17,12 @@ from jaxls._core.scalars import select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import probes
 from jaxls._linalg.probes import Finding, Site
+from jaxls._methods.base import Proposer
 from jaxls._minimize import monitor
 from jaxls._minimize.monitor import Monitor
 from jaxls._minimize.problem import Problem
 from jaxls._minimize.result import MinimizeStatus
-from jaxls._minimize.run import CHECK, JUDGE, PROBE, TROUBLE, Evaluated, Run
+from jaxls._minimize.run import CHECK, DOUBT, JUDGE, PROBE, TROUBLE, Evaluated, Run
 
 BACK_OFF = 0.1  # The share to which the gradient must fall before the next test.
 CONTRACTION = 0.1  # A Newton step must leave no more than this share of the gain.
@@ -47,7 +48,19 @@ def is_slight(problem: Problem, run: Run, watch: Monitor, fall: Array) -> Array:
     if probes.suited(run.here.x) is probes.Krylov:
         is_due |= fall <= precision**0.85 * abs(run.here.value)
         is_due &= watch.norm <= problem.gtol
+    if isinstance(problem.method, Proposer):
+        is_due &= problem.method._verdict(run.method.memory).wants_test
     return is_due & (watch.sensitivity < watch.next_check)
+
+
+def by_model(problem: Problem, run: Run) -> Run:
+    """Ends a run whose method knows that it is done, or has it tested for a saddle."""
+    if run.check is None or not isinstance(problem.method, Proposer):
+        return run
+    verdict, watch = problem.method._verdict(run.method.memory), run.monitor
+    is_due = verdict.is_stationary & (watch.sensitivity < watch.next_check)
+    run = run._replace(phase=select(is_due, DOUBT, run.phase))
+    return run.ended(verdict.is_minimum, int(MinimizeStatus.CONVERGED))
 
 
 def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
@@ -175,7 +188,11 @@ def judge(problem: Problem, run: Run) -> Run:
         held = jax.tree.map(jnp.logical_not, check.free)
         freed = vectors.masked(here.projected(problem.box)[0], held)
         is_valid &= vectors.largest(freed) == 0
-    passes = is_valid & found.is_minimum & (found.is_accurate | is_spent)
+    passes = found.is_minimum & (found.is_accurate | is_spent)
+    if isinstance(problem.method, Proposer):
+        is_stationary = problem.method._verdict(run.method.memory).is_stationary
+        passes |= is_stationary & found.is_whole
+    passes &= is_valid
 
     share = select(is_far, RETREAT ** check.tries.astype(site.value.dtype), 1)
     step = vectors.to_params(vectors.scale(share, found.step), here.params)

@@ -18,9 +18,17 @@ from jaxls._minimize.state import MinimizerState, internals
 
 
 def summarize(
-    state: MinimizerState, method: Method, box: Box | None, *, diagnostics: bool
+    state: MinimizerState,
+    method: Method,
+    box: Box | None,
+    *,
+    diagnostics: bool,
+    is_fit: bool = False,
 ) -> Any:
-    """The result, whose history is in order but not yet `padded`."""
+    """The result, whose history is in order but not yet `padded`.
+
+    It is a `FitResult` if it `is_fit`, or has diagnostics.
+    """
     params, _, grad, _, status, num_steps, num_evals, _ = state
     history, memory = internals(state).history, internals(state).method.memory
     if history is not None:
@@ -34,12 +42,14 @@ def summarize(
         projected = jax.tree.map(lambda side, g: jnp.where(side == 0, g, 0), held, grad)
     products = method._num_products(memory)
     fields = (*fields, active, projected, products)
+    fit = FitResult(**dict(zip(DetailedResult._fields, fields, strict=True)))
     if diagnostics:
-        return FitResult(
-            **dict(zip(DetailedResult._fields, fields, strict=True)),
+        return fit._replace(
             num_restarts=internals(state).convergence.doubts,
             used_fallback=jnp.zeros_like(success) | method._has_fallen_back(memory),
         )
+    if is_fit:
+        return fit
     if box is None and products is None:
         return MinimizeResult(*fields[:-3])
     return DetailedResult(*fields)

@@ -7,12 +7,14 @@ from jax import Array
 from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import select
 from jaxls._methods import step as steps
+from jaxls._methods.base import Proposer
 from jaxls._minimize import monitor, success
 from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import MinimizeStatus
 from jaxls._minimize.run import (
     BEGIN,
     CHECK,
+    DOUBT,
     JUDGE,
     ORIGIN,
     START,
@@ -156,7 +158,10 @@ def _test(problem: Problem, old: Run, run: Run, trial: Evaluated) -> Run:
         run.phase == CHECK, lambda run: success.observe(problem, run, trial), run
     )
     is_due = _is_due(problem, old, run)
-    if not problem.method._uses_hessian:  # It cannot see past a start with no gradient.
+    if isinstance(problem.method, Proposer):
+        is_due |= run.phase == DOUBT
+        run = run._replace(phase=select(run.phase == DOUBT, TROUBLE, run.phase))
+    elif not problem.method._uses_hessian:  # It cannot see past a start with no slope.
         is_flat = (run.phase == TROUBLE) & is_due & (old.phase == START)
         run = run.ended(is_flat & ~success.opened(problem, run.here)[1], CONVERGED)
     run = batching.where_any(

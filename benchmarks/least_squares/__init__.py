@@ -1,0 +1,1 @@
+"""Compares `least_squares` with its peers, in accuracy and in time."""

@@ -1,0 +1,1 @@
+"""Nonlinear least squares: the residuals, their losses and error bars, on the run."""

@@ -1,0 +1,202 @@
+"""Levenberg-Marquardt's two models: from the Jacobian's factor, or its products."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import batching, vectors
+from jaxls._core.scalars import divide, select
+from jaxls._core.vectors import Vector, dot, ravel
+from jaxls._linalg import damped, qr, small, trust_region
+from jaxls._linalg.damped import times
+from jaxls._methods import inexact
+from jaxls._methods.base import Iterate
+from jaxls._methods.marquardt import Marquardt, Memory, Proposal
+
+NULL = 16.0  # A column within so many eps of the span of the others is redundant.
+COLLAPSE = 0.01  # A step may not leave a parameter less than this share of its effect.
+WEAK, LINEAR = 0.1, 0.99  # The size that starts a sweep, and the ratio that it accepts.
+SLOW, MISFIT = 0.2, 1.33  # The gain, and the error in curvature, of a large residual.
+
+
+class DenseModel(NamedTuple):
+    scales: Array  # The largest norm that each column has had.
+    secant: Array  # A root of the Hessian, as the steps have shown it.
+    uses_secant: Array
+    turn: Array  # The parameter that a sweep tries; −1 at first, and past them after.
+
+
+class Dense(Marquardt):
+    """With three remedies for where the model of Gauss and Newton misleads.
+
+    Weak starts. If the parameters explain little of the residuals, all of them would
+    grow to make up for it. So each is first tried alone, and moves if it is linear.
+
+    Plateaus. A step is refused if it carries a parameter to where it has no effect.
+
+    Large residuals. Where the steps show another curvature, BFGS corrects the model
+    (Fletcher and Xu, IMA Journal of Numerical Analysis 7, 1987).
+    """
+
+    def _init_model(self, x: Vector) -> DenseModel:
+        zeros = jnp.zeros(vectors.size(x), vectors.dtype(x))
+        no, turn = jnp.zeros((), bool), jnp.full((), -1, jnp.int32)
+        return DenseModel(zeros, zeros[:, None] * zeros[None, :], no, turn)
+
+    def _propose(self, memory: Memory, iterate: Iterate) -> tuple[Proposal, Memory]:
+        """It works in units in which the residuals and each column have length 1."""
+        old, norms = memory.model, qr.column_norms(iterate.factor)
+        reach = jnp.sqrt(2 * iterate.value).astype(norms.dtype)
+        reach = select(reach > 0, reach, 1)
+        scales = jnp.maximum(old.scales, norms)
+        scales = select(norms > 0, jnp.minimum(scales, norms / self._eps), scales)
+        units = select(norms > 0, norms, select(scales > 0, scales, 1))
+        model, is_full, has_gap = self._model(old, iterate, units, scales, reach)
+
+        x = ravel(iterate.x) * (norms / reach)
+        size, start = jnp.sqrt(dot(x, x)), vectors.norm(model.weights * x)
+        radius = select(memory.radius > 0, memory.radius / reach, start)
+        radius = select(radius > 0, radius, jnp.inf)
+        found = damped.solve(model, radius)
+
+        is_few = len(x) <= vectors.FEW
+        sweeps = is_few & (size > 0) & (size < WEAK) & (found.gain > WEAK)
+        turn = select(old.turn < 0, select(sweeps, 0, 0 * old.turn + len(x)), old.turn)
+        alone = select(jnp.arange(len(x), dtype=turn.dtype) == turn, -model.grad, 0)
+        alone = alone if model.room is None else jnp.clip(alone, *model.room)
+        step = select(turn < len(x), alone, found.step)
+
+        image = times(model.root, x)
+        is_exact = NULL * self._eps * jnp.sqrt(dot(image, image)) >= 1
+        is_sure = is_full & ~old.uses_secant if is_few else is_full | has_gap
+        proposal = Proposal(
+            step=vectors.unravel(step * (reach / units), iterate.x),
+            length=reach * vectors.norm(model.weights * step),
+            promise=reach**2 * model.decrease(step),
+            gain=found.gain,
+            size=size,
+            is_tight=jnp.all(abs(found.newton) <= self._eps**0.5 * abs(x)),
+            is_sure=is_sure | is_exact,
+            is_redundant=has_gap,
+            is_plain=is_sure & (found.damping == 0) | (not is_few),
+        )
+        new = old._replace(scales=scales, turn=turn)
+        return proposal, memory._replace(model=new, radius=radius * reach)
+
+    def _model(
+        self,
+        old: DenseModel,
+        iterate: Iterate,
+        units: Array,
+        scales: Array,
+        reach: Array,
+    ) -> tuple[damped.Model, Array, Array]:
+        """The model; whether its rank is full; and if not, whether that rank is clear.
+
+        Columns that are nearly redundant, by degrees, may hide a slope in rounding.
+        """
+        free, room = jnp.ones_like(units, bool), None
+        if iterate.room is not None:
+            free = ravel(iterate.free)
+            # A little beyond the bounds, so that rounding cannot stop a step short.
+            wider = (1 + NULL * self._eps) * units / reach
+            room = ravel(iterate.room[0]) * wider, ravel(iterate.room[1]) * wider
+        pivots = select(free, abs(small.diagonal(iterate.factor)) / units, 1)
+        is_full = jnp.all(pivots > self._eps**0.75)
+        is_clear = (pivots <= NULL * self._eps) | (pivots > self._eps ** (1 / 3))
+        has_gap = ~is_full & jnp.all(is_clear)
+        model = damped.Model(
+            root=select(old.uses_secant, old.secant, iterate.factor) / units[None, :],
+            grad=ravel(iterate.grad) / units / reach,
+            ridge=select(has_gap, self._eps**0.4, jnp.full_like(reach, self._eps)),
+            is_plain=is_full & jnp.all(free) & ~old.uses_secant,
+            weights=jnp.maximum(scales / units, 1),
+            free=free,
+            room=room,
+        )
+        return model, is_full, has_gap
+
+    def _ratio(self, memory: Memory, old: Iterate, new: Iterate) -> Array:
+        before, after = (qr.column_norms(point.factor) for point in (old, new))
+        fall = jnp.sqrt(divide(new.value, old.value)).astype(before.dtype)
+        x, s = ravel(old.x), ravel(new.x) - ravel(old.x)
+        is_lost = (after < COLLAPSE * fall * before) & (abs(s) > abs(x) / 2)
+        if (
+            new.room is not None
+        ):  # An amplitude of 0 rightly leaves its shape no effect.
+            lands = (s != 0) & ((ravel(new.room[0]) == 0) | (ravel(new.room[1]) == 0))
+            is_lost &= ~jnp.any(lands & ~is_lost)
+        is_void = jnp.any(is_lost | ~jnp.isfinite(after))
+        return select(is_void, 0, super()._ratio(memory, old, new))
+
+    def _judge(
+        self, memory: Memory, old: Iterate, new: Iterate
+    ) -> tuple[Array, Array, Memory]:
+        model = memory.model
+        is_accepted, retries, judged = super()._judge(memory, old, new)
+        is_slow = is_accepted & (memory.last.gain < SLOW)
+        model = batching.where_any(
+            is_slow,
+            lambda _: self._corrected(memory, old, new),
+            model._replace(uses_secant=model.uses_secant & retries),
+        )
+        usual = is_accepted, retries, judged._replace(model=model)
+
+        is_linear = self._ratio(memory, old, new) > LINEAR
+        turn, zero = memory.model.turn, jnp.zeros_like(memory.radius)
+        swept = memory._replace(model=memory.model._replace(turn=turn + 1), radius=zero)
+        sweeps = turn < len(model.scales)
+        return select(sweeps, (is_linear, ~is_linear, swept), usual)
+
+    def _corrected(self, memory: Memory, old: Iterate, new: Iterate) -> DenseModel:
+        """The model after a step, which may have shown the residuals' own curvature."""
+        model = memory.model
+        s, y = ravel(new.x) - ravel(old.x), ravel(new.grad) - ravel(old.grad)
+        image, bend = times(new.factor, s), dot(s, y)
+        ratio = divide(dot(image, image), bend)
+        root = select(model.uses_secant, model.secant, old.factor)
+        u = times(root, s)
+        u = u / vectors.norm(u)
+        root += u[:, None] * (y / jnp.sqrt(bend) - times(root.T, u))[None, :]
+        is_off = (ratio > 0) & ((ratio > MISFIT) | (ratio < 1 / MISFIT))
+        corrected = model._replace(
+            secant=root, uses_secant=is_off & jnp.all(jnp.isfinite(root))
+        )
+        noise = self._rounding(memory.last) * old.value.astype(bend.dtype)
+        return select(abs(bend) > noise / COLLAPSE, corrected, model)
+
+
+class MatrixFree(Marquardt):
+    """Steihaug's conjugate gradients, with scales from a few random products."""
+
+    def _init_model(self, x: Vector) -> inexact.Preconditioner:
+        return inexact.init(x)
+
+    def _propose(self, memory: Memory, iterate: Iterate) -> tuple[Proposal, Memory]:
+        product, grad, forcing, model = inexact.scaled_system(memory.model, iterate)
+        x = vectors.masked(
+            jax.tree.map(divide, iterate.x, model.diagonal), iterate.free
+        )
+        size, slope = vectors.norm(x), vectors.norm(grad)
+        reach = jnp.sqrt(2 * iterate.value).astype(size.dtype)
+        cosine = divide(slope, reach)
+        radius = select(memory.radius > 0, memory.radius, size + reach / self._eps**0.5)
+        # The less there is to gain, the more it matters that none of it is missed.
+        forcing = jnp.maximum(jnp.minimum(forcing, cosine), self._eps**0.5)
+        found = trust_region.truncated(product, grad, radius, forcing)
+        length = vectors.norm(found.step)
+        is_whole, yes = damped.SLACK * length < radius, jnp.ones((), bool)
+        proposal = Proposal(
+            step=vectors.multiply(model.diagonal, found.step),
+            length=length,
+            promise=found.decrease,
+            gain=jnp.maximum(divide(2 * found.decrease, reach**2), cosine**2),
+            size=divide(size, reach),
+            is_tight=is_whole & (length <= self._eps**0.5 * size),
+            is_sure=yes,
+            is_redundant=~yes,
+            is_plain=yes,
+        )
+        return proposal, memory._replace(model=model, radius=radius)
