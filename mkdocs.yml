@@ -9,6 +9,7 @@ theme:
 nav:
   - Getting started: index.md
   - Minimizing:
+      - Fitting data: fitting.md
       - The objective: objective.md
       - Which method?: methods.md
       - Convergence: convergence.md

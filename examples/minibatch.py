@@ -1,7 +1,6 @@
-"""Trains a network on minibatches, with a line search in place of a learning rate.
+"""Trains a network on minibatches, with no learning rate to tune.
 
-Adam gives the direction. A backtracking search on each batch gives the step, starting
-a little above the one before.
+Adam gives the direction, and the search gives the step.
 """
 
 import jax
@@ -18,7 +17,7 @@ train_x, test_x, train_y, test_y = train_test_split(images / 16, labels, random_
 
 
 def logits(params, x):
-    return jnp.tanh(x @ params["hidden"]) @ params["output"]
+    return jax.nn.relu(x @ params["hidden"]) @ params["output"]
 
 
 def loss(params, batch):
@@ -26,17 +25,13 @@ def loss(params, batch):
     return optax.softmax_cross_entropy_with_integer_labels(logits(params, x), y).mean()
 
 
-optimizer = optax.chain(
-    optax.adam(1.0, b1=0.5),
-    jaxls.scale_by_line_search(
-        jaxls.Backtracking(c1=0.5), initial_step=jaxls.initial_step.previous(grow=1.5)
-    ),
-)
+EPOCHS, BATCHES, BATCH_SIZE = 20, 42, 32
+schedule = optax.cosine_decay_schedule(1.0, EPOCHS * BATCHES)
+optimizer = optax.chain(optax.adam(1.0), jaxls.scale_by_minibatch_search(schedule))
 
 
 @jax.jit
 def train_step(params, state, batch):
-    # The value and gradient in the state are the last batch's, so compute new ones.
     value, grad = jax.value_and_grad(loss)(params, batch)
     updates, state = optimizer.update(
         grad, state, params, value=value, grad=grad, value_fn=loss, batch=batch
@@ -52,8 +47,9 @@ params = {
 state = optimizer.init(params)
 
 print("epoch  training loss  test accuracy  last step")
-for epoch in range(1, 11):
-    for rows in rng.permutation(len(train_x))[:1280].reshape(10, 128):
+for epoch in range(1, EPOCHS + 1):
+    order = rng.permutation(len(train_x))[: BATCHES * BATCH_SIZE]
+    for rows in order.reshape(BATCHES, BATCH_SIZE):
         params, state = train_step(params, state, (train_x[rows], train_y[rows]))
     accuracy = jnp.mean(logits(params, test_x).argmax(axis=1) == test_y)
     step = optax.tree.get(state, "learning_rate")

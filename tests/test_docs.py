@@ -96,10 +96,10 @@ def numbers(text):
 EXAMPLES = {
     "digits.py": lambda out: min(percentages(out)) > 95,
     "many_searches.py": lambda out: re.search(r"\b49\d\d\d CONVERGED", out),
-    "minibatch.py": lambda out: percentages(out)[-1] > 90,
+    "minibatch.py": lambda out: percentages(out)[-1] > 96,
     "learn_preconditioner.py": lambda out: numbers(out)[-1] < numbers(out)[0] / 2,
-    "batched_fits.py": lambda out: (
-        "10000 CONVERGED" in out and percentages(out)[0] > 93
+    "lifetimes.py": lambda out: (
+        "262144 CONVERGED" in out and 66 < percentages(out)[0] < 69
     ),
 }
 # These compute for too long to be part of the suite.

@@ -26,6 +26,7 @@ class Model(NamedTuple):
     is_plain: Array  # Whether `root` is triangular, and all is free with no ridge.
     weights: Array
     free: Array
+    held: Array  # The step of those that are not free.
     room: tuple[Array, Array] | None
 
     def decrease(self, step: Array) -> Array:
@@ -93,5 +94,5 @@ def solve(model: Model, radius: Array) -> Solution:
 
     zeros, zero = jnp.zeros_like(model.grad), jnp.zeros_like(radius)
     count, yes = jnp.zeros((), jnp.int32), radius == radius
-    first = Solution(zeros, zeros, zero, zero, model.free, count, yes)
+    first = Solution(model.held, zeros, zero, zero, model.free, count, yes)
     return batching.while_any(lambda state: state.goes_on, turn, first)

@@ -18,6 +18,7 @@ from jaxls._methods.marquardt import Marquardt, Memory, Proposal
 NULL = 16.0  # A column within so many eps of the span of the others is redundant.
 COLLAPSE = 0.01  # A step may not leave a parameter less than this share of its effect.
 WEAK, LINEAR = 0.1, 0.99  # The size that starts a sweep, and the ratio that it accepts.
+NUDGE = 0.01  # How far a parameter is tried off its bound, in lengths of the residuals.
 SLOW, MISFIT = 0.2, 1.33  # The gain, and the error in curvature, of a large residual.
 
 
@@ -26,15 +27,19 @@ class DenseModel(NamedTuple):
     secant: Array  # A root of the Hessian, as the steps have shown it.
     uses_secant: Array
     turn: Array  # The parameter that a sweep tries; −1 at first, and past them after.
+    is_nudge: Array
+    nudged_at: Array  # The value at the last nudge.
 
 
 class Dense(Marquardt):
-    """With three remedies for where the model of Gauss and Newton misleads.
+    """With four remedies for where the model of Gauss and Newton misleads.
 
     Weak starts. If the parameters explain little of the residuals, all of them would
     grow to make up for it. So each is first tried alone, and moves if it is linear.
 
     Plateaus. A step is refused if it carries a parameter to where it has no effect.
+
+    Saddles on a bound. A parameter that rests there with no slope is nudged inside.
 
     Large residuals. Where the steps show another curvature, BFGS corrects the model
     (Fletcher and Xu, IMA Journal of Numerical Analysis 7, 1987).
@@ -43,7 +48,8 @@ class Dense(Marquardt):
     def _init_model(self, x: Vector) -> DenseModel:
         zeros = jnp.zeros(vectors.size(x), vectors.dtype(x))
         no, turn = jnp.zeros((), bool), jnp.full((), -1, jnp.int32)
-        return DenseModel(zeros, zeros[:, None] * zeros[None, :], no, turn)
+        secant, never = zeros[:, None] * zeros[None, :], vectors.zero(x) + jnp.inf
+        return DenseModel(zeros, secant, no, turn, no, never)
 
     def _propose(self, memory: Memory, iterate: Iterate) -> tuple[Proposal, Memory]:
         """It works in units in which the residuals and each column have length 1."""
@@ -53,13 +59,15 @@ class Dense(Marquardt):
         scales = jnp.maximum(old.scales, norms)
         scales = select(norms > 0, jnp.minimum(scales, norms / self._eps), scales)
         units = select(norms > 0, norms, select(scales > 0, scales, 1))
-        model, is_full, has_gap = self._model(old, iterate, units, scales, reach)
+        new = old._replace(scales=scales)
+        model, is_full, has_gap = self._model(new, iterate, units, reach)
+        model, new = self._nudged(model, new, iterate, norms)
 
         x = ravel(iterate.x) * (norms / reach)
         size, start = jnp.sqrt(dot(x, x)), vectors.norm(model.weights * x)
         radius = select(memory.radius > 0, memory.radius / reach, start)
         radius = select(radius > 0, radius, jnp.inf)
-        found = damped.solve(model, radius)
+        found = damped.solve(model, select(new.is_nudge, jnp.inf, radius))
 
         is_few = len(x) <= vectors.FEW
         sweeps = is_few & (size > 0) & (size < WEAK) & (found.gain > WEAK)
@@ -75,57 +83,70 @@ class Dense(Marquardt):
             step=vectors.unravel(step * (reach / units), iterate.x),
             length=reach * vectors.norm(model.weights * step),
             promise=reach**2 * model.decrease(step),
-            gain=found.gain,
+            gain=select(new.is_nudge, 1, found.gain),
             size=size,
-            is_tight=jnp.all(abs(found.newton) <= self._eps**0.5 * abs(x)),
+            is_tight=jnp.all(abs(found.newton) <= self._eps**0.5 * abs(x)) | has_gap,
             is_sure=is_sure | is_exact,
             is_redundant=has_gap,
             is_plain=is_sure & (found.damping == 0) | (not is_few),
         )
-        new = old._replace(scales=scales, turn=turn)
+        new = new._replace(turn=turn)
         return proposal, memory._replace(model=new, radius=radius * reach)
 
     def _model(
-        self,
-        old: DenseModel,
-        iterate: Iterate,
-        units: Array,
-        scales: Array,
-        reach: Array,
+        self, old: DenseModel, iterate: Iterate, units: Array, reach: Array
     ) -> tuple[damped.Model, Array, Array]:
         """The model; whether its rank is full; and if not, whether that rank is clear.
 
         Columns that are nearly redundant, by degrees, may hide a slope in rounding.
         """
-        free, room = jnp.ones_like(units, bool), None
+        grad, free = ravel(iterate.grad) / units / reach, jnp.ones_like(units, bool)
+        room, counts = None, free
         if iterate.room is not None:
-            free = ravel(iterate.free)
             # A little beyond the bounds, so that rounding cannot stop a step short.
             wider = (1 + NULL * self._eps) * units / reach
             room = ravel(iterate.room[0]) * wider, ravel(iterate.room[1]) * wider
-        pivots = select(free, abs(small.diagonal(iterate.factor)) / units, 1)
+            free = ravel(iterate.free)
+            counts = free | (grad == 0) & (room[0] < room[1])
+        pivots = select(counts, abs(small.diagonal(iterate.factor)) / units, 1)
         is_full = jnp.all(pivots > self._eps**0.75)
         is_clear = (pivots <= NULL * self._eps) | (pivots > self._eps ** (1 / 3))
         has_gap = ~is_full & jnp.all(is_clear)
         model = damped.Model(
             root=select(old.uses_secant, old.secant, iterate.factor) / units[None, :],
-            grad=ravel(iterate.grad) / units / reach,
+            grad=grad,
             ridge=select(has_gap, self._eps**0.4, jnp.full_like(reach, self._eps)),
             is_plain=is_full & jnp.all(free) & ~old.uses_secant,
-            weights=jnp.maximum(scales / units, 1),
+            weights=jnp.maximum(old.scales / units, 1),
             free=free,
+            held=jnp.zeros_like(grad),
             room=room,
         )
         return model, is_full, has_gap
+
+    def _nudged(
+        self, model: damped.Model, old: DenseModel, iterate: Iterate, norms: Array
+    ) -> tuple[damped.Model, DenseModel]:
+        """Once all slopes are slight, holds those that rest on a bound a little off it."""
+        if model.room is None:
+            return model, old
+        is_slight, value = abs(model.grad) <= self._eps**0.375, iterate.value
+        inwards = jnp.clip(jnp.where(model.room[0] == 0, NUDGE, -NUDGE), *model.room)
+        held = select(
+            is_slight & ~model.free & (norms > 0), inwards.astype(norms.dtype), 0
+        )
+        is_due = jnp.any(held != 0) & jnp.all(is_slight | ~model.free)
+        is_due &= value.astype(norms.dtype) < (1 - COLLAPSE) * old.nudged_at
+        nudged_at = select(is_due, value.astype(norms.dtype), old.nudged_at)
+        new = old._replace(is_nudge=is_due, nudged_at=nudged_at)
+        return model._replace(held=select(is_due, held, 0)), new
 
     def _ratio(self, memory: Memory, old: Iterate, new: Iterate) -> Array:
         before, after = (qr.column_norms(point.factor) for point in (old, new))
         fall = jnp.sqrt(divide(new.value, old.value)).astype(before.dtype)
         x, s = ravel(old.x), ravel(new.x) - ravel(old.x)
         is_lost = (after < COLLAPSE * fall * before) & (abs(s) > abs(x) / 2)
-        if (
-            new.room is not None
-        ):  # An amplitude of 0 rightly leaves its shape no effect.
+        if new.room is not None:  # An amplitude of 0 leaves its shape with no effect.
             lands = (s != 0) & ((ravel(new.room[0]) == 0) | (ravel(new.room[1]) == 0))
             is_lost &= ~jnp.any(lands & ~is_lost)
         is_void = jnp.any(is_lost | ~jnp.isfinite(after))
@@ -136,19 +157,23 @@ class Dense(Marquardt):
     ) -> tuple[Array, Array, Memory]:
         model = memory.model
         is_accepted, retries, judged = super()._judge(memory, old, new)
-        is_slow = is_accepted & (memory.last.gain < SLOW)
         model = batching.where_any(
-            is_slow,
+            is_accepted & (memory.last.gain < SLOW),
             lambda _: self._corrected(memory, old, new),
             model._replace(uses_secant=model.uses_secant & retries),
         )
         usual = is_accepted, retries, judged._replace(model=model)
 
-        is_linear = self._ratio(memory, old, new) > LINEAR
-        turn, zero = memory.model.turn, jnp.zeros_like(memory.radius)
-        swept = memory._replace(model=memory.model._replace(turn=turn + 1), radius=zero)
-        sweeps = turn < len(model.scales)
-        return select(sweeps, (is_linear, ~is_linear, swept), usual)
+        # A sweep or a nudge is no step of the region, and leaves it to start afresh.
+        is_lower = new.value < (1 - self._eps**0.5) * old.value
+        is_lower &= vectors.all_finite(new.grad, like=new.value)
+        moves = select(model.is_nudge, is_lower, self._ratio(memory, old, new) > LINEAR)
+        apart = memory._replace(
+            model=memory.model._replace(turn=model.turn + 1),
+            radius=jnp.zeros_like(memory.radius),
+        )
+        is_apart = (model.turn < len(model.scales)) | model.is_nudge
+        return select(is_apart & memory.is_own, (moves, ~moves, apart), usual)
 
     def _corrected(self, memory: Memory, old: Iterate, new: Iterate) -> DenseModel:
         """The model after a step, which may have shown the residuals' own curvature."""

@@ -13,7 +13,7 @@ from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import divide, eps, scalar_dtype, select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._methods import restart
-from jaxls._methods.base import Iterate, Method, Outcome, Step
+from jaxls._methods.base import Iterate, Method, Outcome, Proposer, Step
 from jaxls._methods.box import Box, chord
 from jaxls._searches.status import Status
 from jaxls._searches.tolerant import Tolerance, recovery
@@ -82,8 +82,9 @@ def begin(
     if scaled:
         direction = vectors.scale(state.stretch, direction)
     if box is not None:
-        direction = vectors.masked(direction, iterate.free)
         direction = vectors.masked(direction, box.can_move(params, direction))
+    if box is not None and not isinstance(method, Proposer):
+        direction = vectors.masked(direction, iterate.free)
         if scaled and not method._uses_hessian:
             direction = _within_reason(direction, iterate, state)
     return direction, state._replace(memory=memory)

@@ -101,6 +101,8 @@ def _begin(problem: Problem, run: Run) -> Run:
     start = Point(jnp.zeros_like(value), value, slope)
     wanted = rules.first_trial(1.0 if rule is None else rule, run.last, slope)
     step = first_trial.step_size(problem.search, start, wanted)
+    if isinstance(problem.method, Proposer):  # It may gain with no slope.
+        step = jnp.ones_like(step)
     line = run.line._replace(direction=direction, step=step, slope=slope)
     run = run._replace(method=method, line=line).at(FIRST_TRIAL)
     return success.by_model(problem, run)

@@ -138,3 +138,28 @@ def test_a_name_finds_what_a_program_for_optax_reads_by_position(name):
 def test_keywords_that_do_not_go_together_are_named(options, error, message):
     with pytest.raises(error, match=message):
         jaxls.lbfgs(**options)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "search", "direction", "step"),
+    [
+        ({"slope_rtol": 0}, jaxls.Backtracking(c1=1e-30), -1.9999, 1.0),
+        ({"curv_rtol": np.inf}, jaxls.Backtracking(interpolate=True), -0.01, 1.0),
+        (
+            {"increase_factor": np.inf, "max_learning_rate": 8.0},
+            jaxls.Backtracking(),
+            -0.01,
+            8.0,
+        ),
+    ],
+)
+def test_each_condition_that_optax_can_switch_off(theirs, search, direction, step):
+    make = optax.scale_by_backtracking_linesearch
+    make = optax.scale_by_zoom_linesearch if "curv_rtol" in theirs else make
+    ours = jaxls.scale_by_line_search(search, initial_step=step)
+    x = jnp.array(1.0)
+    known = {"value": x**2, "grad": 2 * x, "value_fn": lambda x: x**2}
+    for link in (make(20, **theirs), ours):
+        with jax.numpy_dtype_promotion("standard"):
+            _, state = link.update(jnp.array(direction), link.init(x), x, **known)
+        assert optax.tree.get(state, "learning_rate") == step
