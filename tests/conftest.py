@@ -18,6 +18,13 @@ FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK.items
 if os.environ.setdefault("XLA_FLAGS", FLAGS) == FLAGS:
     BRISK.update(QUICK)
 
+# With a core each, the workers' threads do not wait for one another.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(
+    os, "sched_setaffinity"
+):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+
 
 # Leak checking makes tracing four times as slow. It is on where closures are at stake.
 LEAK_CHECKED = (

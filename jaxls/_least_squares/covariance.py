@@ -21,9 +21,8 @@ def inverses(
     """The last two arguments of `error_bars.with_errors`."""
     r, _, factor, _ = residuals.factorized(params, box, is_weighted=is_absolute)
     free = jnp.logical_and(*error_bars.sides(box, params))
-    norms = jax.lax.stop_gradient(qr.column_norms(factor))
-    norms = select(norms > 0, norms, 1)
-    root = jnp.where(free[None, :], factor / norms[None, :], 0)
+    norms = select(factor.norms > 0, factor.norms, 1)
+    root = jnp.where(free[None, :], factor.root / norms[None, :], 0)
 
     def inverse(ridge: Array) -> Array:
         lower = qr.with_ridge(root, jnp.where(free, ridge, 1)).T

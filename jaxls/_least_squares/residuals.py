@@ -14,7 +14,7 @@ from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._least_squares import jacobian
 from jaxls._least_squares.losses import LOSSES
-from jaxls._linalg import qr, small
+from jaxls._linalg import qr
 from jaxls._methods.box import Box
 from jaxls._minimize.run import Evaluated
 from jaxls._objective.forward import in_forward_mode
@@ -73,7 +73,9 @@ class Residuals:
             return Evaluated(params, *self.cost().evaluate(params))
         r, grad, factor, aux = self.factorized(params, box, self.loss != "linear")
         x = vectors.from_params(params)
-        grad, factor = (a.astype(vectors.dtype(x)) for a in (grad, factor))
+        grad, factor = jax.tree.map(
+            lambda a: a.astype(vectors.dtype(x)), (grad, factor)
+        )
         grad = jax.tree.map(
             jnp.conj, vectors.to_params(vectors.unravel(grad, x), params)
         )
@@ -81,7 +83,7 @@ class Residuals:
 
     def factorized(
         self, params: PyTree, box: Box | None, is_weighted: bool
-    ) -> tuple[Vector, Array, Array, PyTree]:
+    ) -> tuple[Vector, Array, qr.Factor, PyTree]:
         """The residuals r, Jᵀ·W·r, the factor of √W·J, and the auxiliary data."""
         fun, x = self._real(params), vectors.from_params(params)
         differentiate = (
@@ -89,52 +91,52 @@ class Residuals:
         )
         r, columns, aux = differentiate(fun, x)
 
-        def reduced(columns: Vector) -> tuple[Array, Array]:
+        def reduced(columns: Vector) -> tuple[Array, qr.Factor]:
             pull = r
             if is_weighted:
                 roots = jax.tree.map(jnp.sqrt, self.weights(r))
                 columns = jax.tree.map(lambda c, w: c * w[None], columns, roots)
                 pull = vectors.multiply(roots, r)
-            return vectors.dots(columns, pull), qr.factor(columns)
+            root = qr.factor(columns)
+            norms = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(root) ** 2, axis=0))
+            return vectors.dots(columns, pull), qr.Factor(root, norms)
 
         def clip(x: Vector) -> Vector:
             point = vectors.to_params(x, params)
             return vectors.from_params(point if box is None else box.clip(point))
 
-        def mended(columns: Vector) -> Vector:
-            slopes = jacobian.by_differences(fun, x, r, clip, self.eps)
-            return jax.tree.map(
-                lambda c, d: select(jnp.isfinite(c), c, d), columns, slopes
-            )
+        def tamed(given: tuple[Array, Vector]) -> tuple[Vector, Array]:
+            """A column with differences for its entries that are 0·∞, and in range."""
+            index, column = given
 
-        def with_care(_: Any) -> tuple[Array, Array]:
-            """For entries that are 0·∞, and for squares that are out of range."""
-            has_gaps = is_odd & ~vectors.all_finite(columns, like=grad[0])
-            whole = batching.where_any(has_gaps, mended, columns)
-            tops = jax.lax.stop_gradient(jax.vmap(vectors.largest)(whole))
-            tops = select(tops > 0, tops, 1)
-            found = reduced(jax.vmap(vectors.scale)(1 / tops, whole))
-            return found[0] * tops, found[1] * tops[None, :]
+            def mended(column: Vector) -> Vector:
+                slopes = jacobian.by_differences(fun, x, r, index, clip, self.eps)
+                return jax.tree.map(
+                    lambda c, d: select(jnp.isfinite(c), c, d), column, slopes
+                )
+
+            has_gaps = is_odd & ~vectors.all_finite(column, like=grad[0])
+            column = batching.where_any(has_gaps, mended, column)
+            top = jax.lax.stop_gradient(vectors.largest(column))
+            top = select(top > 0, top, 1)
+            return jax.tree.map(lambda leaf: leaf / top, column), top
+
+        def with_care(_: Any) -> tuple[Array, qr.Factor]:
+            places = jnp.arange(len(grad), dtype=jnp.int32)
+            whole, tops = jax.lax.map(tamed, (places, columns))
+            pull, (root, norms) = reduced(whole)
+            return pull * tops, qr.Factor(root * tops[None, :], norms * tops)
 
         grad, factor = reduced(columns)
         least = float(jnp.finfo(grad.dtype).tiny) ** 0.5 / self.eps**0.5
-        is_usual = jnp.isfinite(grad) & (jnp.max(abs(factor), axis=0) > least)
-        is_usual &= jnp.isfinite(small.diagonal(factor))
+        is_usual = jnp.isfinite(grad + factor.norms) & (factor.norms > least)
         is_odd = ~jnp.all(is_usual) & jnp.isfinite(self.value(r))
         return r, *batching.where_any(is_odd, with_care, (grad, factor)), aux
 
-    def gauss_newton(self, params: PyTree) -> Callable[[Vector], Vector]:
-        """The product with Jᵀ·W·J."""
+    def gauss_newton(self, params: PyTree) -> jacobian.Products:
+        """Jᵀ·W·J, with no matrix."""
         fun, x = self._real(params), vectors.from_params(params)
-        if "forward" in self.modes:
-            r, push_forward, _ = jax.linearize(fun, x, has_aux=True)
-            pull_back = jax.linear_transpose(push_forward, x)
-        else:
-            r, pull_back, _ = jax.vjp(fun, x, has_aux=True)
-            twice = jax.vjp(pull_back, r)[1]
-            push_forward = lambda v: twice((v,))[0]  # noqa: E731
-        weights = self.weights(r)
-        return lambda v: pull_back(vectors.multiply(weights, push_forward(v)))[0]
+        return jacobian.products(fun, x, self.weights, "forward" in self.modes)
 
     def _real(self, like: PyTree) -> jacobian.Function:
         """The function from a vector of parameters to one of residuals."""

@@ -183,7 +183,9 @@ class Dense(NamedTuple):
         grad = ravel(site.grad)
         weights = select(self.is_pending, abs(grad * ravel(site.x)), -1)
         index = jax.lax.argmax(weights, 0, jnp.int32)
-        row, inwards = vectors.row((self.rows, ravel(site.inwards)), index)
+        row = vectors.row(self.rows, index)
+        is_row = jnp.arange(len(row), dtype=jnp.int32) == index
+        inwards = jnp.sum(select(is_row, ravel(site.inwards), 0))
         sign = select(
             inwards == 0, select(dot(grad, row) > 0, -1, inwards + 1), inwards
         )

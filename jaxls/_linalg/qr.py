@@ -1,5 +1,7 @@
 """The triangular factor R of a tall matrix J, with RᵀR = JᵀJ and no digits lost."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +10,11 @@ from jaxls._core import sharding, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import small
+
+
+class Factor(NamedTuple):
+    root: Array
+    norms: Array  # Of its columns, and so of J's.
 
 
 def factor(columns: Vector) -> Array:
@@ -40,21 +47,15 @@ def _unstacked(columns: Vector) -> list[Vector]:
     return [jax.tree.unflatten(structure, row) for row in rows]
 
 
-def column_norms(matrix: Array) -> Array:
-    """They overflow only if the result does."""
-    tops = jax.lax.stop_gradient(jnp.max(abs(matrix), axis=0))
-    units = matrix / select(tops > 0, tops, 1)[None, :]
-    return tops * jnp.sqrt(jnp.maximum(jnp.sum(units**2, axis=0), 0.5))
-
-
 def _unrolled(rest: list[Vector]) -> Array:
     rows: list[Array] = []
     while rest:
         pivot = rest[0]
         overlaps = [vectors.dot(pivot, column) for column in rest]
         shares = [divide(overlap, overlaps[0]) for overlap in overlaps]
-        zeros = [jnp.zeros_like(shares[0])] * len(rows)
-        rows.append(jnp.stack(zeros + shares) * _root(overlaps[0]))
+        root = _root(overlaps[0])
+        row = [root, *(share * root for share in shares[1:])]
+        rows.append(jnp.stack([0 * root] * len(rows) + row))
         rest = [
             vectors.add_multiple(column, -share, pivot)
             for column, share in zip(rest[1:], shares[1:], strict=True)

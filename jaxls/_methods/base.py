@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
     free: Vector | None = None  # Flags for the parameters that may move, if not all.
     hessian: Callable[[], Callable[[Vector], Vector]] | None = None  # Its product.
     gtol: Array | None = None  # The gradient that the run aims for.
-    factor: Any = None  # For least squares, R with RᵀR = JᵀJ.
+    factor: Any = None  # For least squares, the Jacobian's `qr.Factor`.
     room: tuple[Vector, Vector] | None = None  # For least squares, the bounds less x.
 
 

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt's two models: from the Jacobian's factor, or its products."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ from jax import Array
 from jaxls._core import batching, vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, dot, ravel
-from jaxls._linalg import damped, qr, small, trust_region
+from jaxls._linalg import damped, small, trust_region
 from jaxls._linalg.damped import times
-from jaxls._methods import inexact
 from jaxls._methods.base import Iterate
+from jaxls._methods.inexact import MAX_FORCING
 from jaxls._methods.marquardt import Marquardt, Memory, Proposal
 
 NULL = 16.0  # A column within so many eps of the span of the others is redundant.
@@ -53,7 +53,7 @@ class Dense(Marquardt):
 
     def _propose(self, memory: Memory, iterate: Iterate) -> tuple[Proposal, Memory]:
         """It works in units in which the residuals and each column have length 1."""
-        old, norms = memory.model, qr.column_norms(iterate.factor)
+        old, norms = memory.model, iterate.factor.norms
         reach = jnp.sqrt(2 * iterate.value).astype(norms.dtype)
         reach = select(reach > 0, reach, 1)
         scales = jnp.maximum(old.scales, norms)
@@ -88,7 +88,7 @@ class Dense(Marquardt):
             is_tight=jnp.all(abs(found.newton) <= self._eps**0.5 * abs(x)) | has_gap,
             is_sure=is_sure | is_exact,
             is_redundant=has_gap,
-            is_plain=is_sure & (found.damping == 0) | (not is_few),
+            is_plain=is_sure & (found.damping == 0) | new.is_nudge | (not is_few),
         )
         new = new._replace(turn=turn)
         return proposal, memory._replace(model=new, radius=radius * reach)
@@ -108,12 +108,13 @@ class Dense(Marquardt):
             room = ravel(iterate.room[0]) * wider, ravel(iterate.room[1]) * wider
             free = ravel(iterate.free)
             counts = free | (grad == 0) & (room[0] < room[1])
-        pivots = select(counts, abs(small.diagonal(iterate.factor)) / units, 1)
+        pivots = select(counts, abs(small.diagonal(iterate.factor.root)) / units, 1)
         is_full = jnp.all(pivots > self._eps**0.75)
         is_clear = (pivots <= NULL * self._eps) | (pivots > self._eps ** (1 / 3))
         has_gap = ~is_full & jnp.all(is_clear)
         model = damped.Model(
-            root=select(old.uses_secant, old.secant, iterate.factor) / units[None, :],
+            root=select(old.uses_secant, old.secant, iterate.factor.root)
+            / units[None, :],
             grad=grad,
             ridge=select(has_gap, self._eps**0.4, jnp.full_like(reach, self._eps)),
             is_plain=is_full & jnp.all(free) & ~old.uses_secant,
@@ -142,7 +143,7 @@ class Dense(Marquardt):
         return model._replace(held=select(is_due, held, 0)), new
 
     def _ratio(self, memory: Memory, old: Iterate, new: Iterate) -> Array:
-        before, after = (qr.column_norms(point.factor) for point in (old, new))
+        before, after = old.factor.norms, new.factor.norms
         fall = jnp.sqrt(divide(new.value, old.value)).astype(before.dtype)
         x, s = ravel(old.x), ravel(new.x) - ravel(old.x)
         is_lost = (after < COLLAPSE * fall * before) & (abs(s) > abs(x) / 2)
@@ -179,13 +180,15 @@ class Dense(Marquardt):
         """The model after a step, which may have shown the residuals' own curvature."""
         model = memory.model
         s, y = ravel(new.x) - ravel(old.x), ravel(new.grad) - ravel(old.grad)
-        image, bend = times(new.factor, s), dot(s, y)
+        image, bend = times(new.factor.root, s), dot(s, y)
         ratio = divide(dot(image, image), bend)
-        root = select(model.uses_secant, model.secant, old.factor)
+        root = select(model.uses_secant, model.secant, old.factor.root)
         u = times(root, s)
         u = u / vectors.norm(u)
         root += u[:, None] * (y / jnp.sqrt(bend) - times(root.T, u))[None, :]
         is_off = (ratio > 0) & ((ratio > MISFIT) | (ratio < 1 / MISFIT))
+        # In a valley that bends, a step to the radius misfits a little in any case.
+        is_off &= (memory.last.length < memory.radius) | (ratio < 1 / 2)
         corrected = model._replace(
             secant=root, uses_secant=is_off & jnp.all(jnp.isfinite(root))
         )
@@ -194,34 +197,41 @@ class Dense(Marquardt):
 
 
 class MatrixFree(Marquardt):
-    """Steihaug's conjugate gradients, with scales from a few random products."""
+    """Steihaug's conjugate gradients. It keeps the largest norm of each column."""
 
-    def _init_model(self, x: Vector) -> inexact.Preconditioner:
-        return inexact.init(x)
+    def _init_model(self, x: Vector) -> Vector:
+        return vectors.zeros_like(x)
 
     def _propose(self, memory: Memory, iterate: Iterate) -> tuple[Proposal, Memory]:
-        product, grad, forcing, model = inexact.scaled_system(memory.model, iterate)
-        x = vectors.masked(
-            jax.tree.map(divide, iterate.x, model.diagonal), iterate.free
-        )
-        size, slope = vectors.norm(x), vectors.norm(grad)
+        assert iterate.hessian is not None
+        gauss_newton: Any = iterate.hessian()
+        scales = jax.tree.map(jnp.maximum, memory.model, gauss_newton.column_norms())
+        units = jax.tree.map(lambda d: divide(jnp.ones_like(d), d), scales)
+        units = vectors.masked(units, iterate.free)
+
+        def product(v: Vector) -> Vector:
+            return vectors.multiply(units, gauss_newton(vectors.multiply(units, v)))
+
+        grad = vectors.multiply(units, iterate.grad)
+        size = vectors.norm(vectors.multiply(scales, iterate.x))
         reach = jnp.sqrt(2 * iterate.value).astype(size.dtype)
-        cosine = divide(slope, reach)
+        cosine = divide(vectors.norm(grad), reach)
         radius = select(memory.radius > 0, memory.radius, size + reach / self._eps**0.5)
         # The less there is to gain, the more it matters that none of it is missed.
-        forcing = jnp.maximum(jnp.minimum(forcing, cosine), self._eps**0.5)
+        forcing = jnp.clip(cosine, self._eps**0.5, MAX_FORCING)
         found = trust_region.truncated(product, grad, radius, forcing)
         length = vectors.norm(found.step)
         is_whole, yes = damped.SLACK * length < radius, jnp.ones((), bool)
+        gain = divide(2 * found.decrease, reach**2)
         proposal = Proposal(
-            step=vectors.multiply(model.diagonal, found.step),
+            step=vectors.multiply(units, found.step),
             length=length,
             promise=found.decrease,
-            gain=jnp.maximum(divide(2 * found.decrease, reach**2), cosine**2),
+            gain=select(is_whole, gain, jnp.maximum(gain, cosine**2)),
             size=divide(size, reach),
             is_tight=is_whole & (length <= self._eps**0.5 * size),
             is_sure=yes,
             is_redundant=~yes,
             is_plain=yes,
         )
-        return proposal, memory._replace(model=model, radius=radius)
+        return proposal, memory._replace(model=scales, radius=radius)

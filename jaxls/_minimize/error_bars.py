@@ -90,7 +90,7 @@ def by_hessian(problem: Problem, result: FitResult) -> FitResult:
             jnp.where(free[:, None] & free[None, :], matrix + matrix.T, 2 * identity)
             / 2
         )
-        diagonal = abs(jnp.diagonal(matrix))
+        diagonal = abs(small.diagonal(matrix))
         units = jax.lax.stop_gradient(select(diagonal > 0, diagonal, 1)) ** -0.5
         matrix = units[:, None] * matrix * units[None, :]
         grad = select(free, vectors.ravel(vectors.from_grad(result.grad)), 0)

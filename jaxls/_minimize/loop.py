@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import divide, select
+from jaxls._linalg.qr import Factor
 from jaxls._methods import step as steps
 from jaxls._methods.base import Iterate, Proposer, Step
 from jaxls._minimize import diagnosis, monitor, success, trouble
@@ -193,6 +194,7 @@ def _search(
         # A search that closes in on its start may be at a minimum.
         fall = -point.step * start.slope
         fall *= divide(fall, 2 * (point.value - start.value + fall))
+        fall = select(success.is_warm_start(problem, run), 0, fall)
         is_slight = success.is_slight(problem, run, run.monitor, fall)
         is_slight &= ~ends & (point.value >= start.value) & (best[0] == 0)
         phase = select(is_slight, TROUBLE, phase)
@@ -316,8 +318,9 @@ def _with_blanks(problem: Problem, options: Options, run: Run) -> Run:
 
     search, check = jax.tree.map(jnp.zeros_like, jax.eval_shape(examples))
     if problem.residuals is not None and problem.residuals.is_dense:
-        shape = (vectors.size(here.x),) * 2
-        here = here._replace(factor=jnp.zeros(shape, vectors.dtype(here.x)))
+        size, dtype = vectors.size(here.x), vectors.dtype(here.x)
+        blank = Factor(jnp.zeros((size, size), dtype), jnp.zeros(size, dtype))
+        here = here._replace(factor=blank)
     return run._replace(here=here, line=line._replace(search=search), check=check)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree, Vector
+from jaxls._linalg.qr import Factor
 from jaxls._methods.box import Box
 from jaxls._methods.step import MethodState
 from jaxls._minimize.diagnosis import Evidence
@@ -32,7 +33,7 @@ class Evaluated(NamedTuple):
     value: Array
     grad: PyTree
     aux: PyTree
-    factor: Array | None = None  # For least squares, that of the Jacobian.
+    factor: Factor | None = None  # For least squares, that of the Jacobian.
 
     @property
     def x(self) -> Vector:

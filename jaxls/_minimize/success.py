@@ -48,23 +48,31 @@ def is_slight(problem: Problem, run: Run, watch: Monitor, fall: Array) -> Array:
     if probes.suited(run.here.x) is probes.Krylov:
         is_due |= fall <= precision**0.85 * abs(run.here.value)
         is_due &= watch.norm <= problem.gtol
-    if isinstance(problem.method, Proposer):
-        is_due &= problem.method._verdict(run.method.memory).wants_test
     return is_due & (watch.sensitivity < watch.next_check)
 
 
+def is_warm_start(problem: Problem, run: Run) -> Array:
+    """Whether it has not moved, and no parameter could lower the value by its slope."""
+    least = problem.precision(run.here) ** 0.4 * abs(run.here.value)
+    sensitivity = run.monitor.sensitivity
+    return (run.method.gained == 0) & (sensitivity > 0) & (sensitivity <= least)
+
+
 def by_model(problem: Problem, run: Run) -> Run:
-    """Ends a run whose method knows that it is done, or has it tested for a saddle."""
+    """Ends a run whose method knows that it is done, or has that tested."""
     if run.check is None or not isinstance(problem.method, Proposer):
         return run
     verdict, watch = problem.method._verdict(run.method.memory), run.monitor
     is_due = verdict.is_stationary & (watch.sensitivity < watch.next_check)
+    is_due |= verdict.wants_test & is_slight(problem, run, watch, -run.line.slope)
     run = run._replace(phase=select(is_due, DOUBT, run.phase))
     return run.ended(verdict.is_minimum, int(MinimizeStatus.CONVERGED))
 
 
 def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
     """Whether the next step should be slight, judging by the one just taken."""
+    if isinstance(problem.method, Proposer):  # Its next step will tell.
+        return jnp.zeros_like(run.has_passed)
     watch, gained = run.monitor, run.method.gained.astype(run.here.value.dtype)
     has_fallen = watch.sensitivity < before.sensitivity
     ratio = select(has_fallen, watch.sensitivity / before.sensitivity, 1)

@@ -111,14 +111,21 @@ def _restart(problem: Problem, old: Run, run: Run) -> Run:
     watch = select(failed & (status != Status.NOT_DESCENT), watch, run.monitor)
     is_idle = _has_failed_again(problem, old, run) & ~failed
     method = steps.restarted(run.method, is_idle, counting.add(run.method.stalls, 1))
-    backup = run.backup
-    if backup is not None:  # A run often ends on restarts, which drop the memory.
-        age = select(failed, old.method.age, run.method.age)
-        is_better = (age > 0) & (age >= jnp.minimum(backup.age, steps.RECOVERY))
-        is_better &= failed | is_idle
-        backup = select(is_better, run.method._replace(age=age), backup)
+    age = select(failed, old.method.age, select(is_idle, run.method.age, 0))
     restarts = counting.add(run.restarts, failed | is_idle)
-    return run._replace(monitor=watch, method=method, backup=backup, restarts=restarts)
+    return _backed_up(run, age)._replace(
+        monitor=watch, method=method, restarts=restarts
+    )
+
+
+def _backed_up(run: Run, age: Array) -> Run:
+    """Keeps a memory of this age for a refit, as a run often ends on restarts."""
+    if run.backup is None:
+        return run
+    is_better = (age > 0) & (age >= jnp.minimum(run.backup.age, steps.RECOVERY))
+    return run._replace(
+        backup=select(is_better, run.method._replace(age=age), run.backup)
+    )
 
 
 def _origin(problem: Problem, run: Run, trial: Evaluated) -> Run:
@@ -191,7 +198,7 @@ def _judge(problem: Problem, run: Run) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
     run = success.judge(problem, run)
     zero, fall = jnp.zeros_like(run.steps), 2 * run.check.last.gain
-    restarted = run._replace(
+    restarted = _backed_up(run, run.method.age)._replace(
         method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),
         restarts=counting.add(run.restarts, run.method.age > 0),
     )

@@ -18,7 +18,7 @@ from jaxls._core.scalars import divide, select
 FIRST_STEP, MIN_STEP, MAX_STEP = 1e-5, 1e-20, 1e10
 DECAY = 0.9  # Of the running means.
 OUTLIER = 5.0  # A sample counts as at most so many times the running size.
-AIM = 1.8  # In steps to the parabola's minimum. At 2 the loss would stop falling.
+AIM = 1.7  # In steps to the parabola's minimum. At 2 the loss would stop falling.
 WARM_UP, WARM_RANGE = 30, (0.9, 1.3)  # The first samples, and their factors.
 GAIN, RANGE = 0.01, (0.1, 100.0)  # Later the factor is so low a power of the ratio.
 RETREAT = 0.3  # The factor after an update that is taken back.

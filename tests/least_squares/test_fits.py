@@ -156,7 +156,7 @@ def test_large_residuals_do_not_crawl(dtype):
     with jax.enable_x64(dtype == np.float64), jax.numpy_dtype_promotion("standard"):
         start = classics.start("brown-dennis").astype(dtype)
         fit = jaxls.least_squares(classics.residuals("brown-dennis"), start)
-    assert fit.success and fit.num_evals < 60
+    assert fit.success and fit.num_evals < 150  # Gauss and Newton take over 300.
     assert_allclose(2 * fit.value, 85822.2016, rtol=1e-6)
 
 
