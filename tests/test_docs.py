@@ -52,6 +52,7 @@ def test_the_checkpointed_fit_resumes_in_a_new_process():
     assert "pickle.dumps" in saves and "pickle.loads" in resumes
 
 
+@pytest.mark.slow
 def test_docstrings():
     names = {"jaxls": jaxls, "jax": jax, "jnp": jnp, "optax": optax}
     with (

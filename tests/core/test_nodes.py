@@ -40,6 +40,7 @@ def assert_is(params, slopes, offset):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "trust-region"])
+@pytest.mark.slow
 def test_a_fit_with_its_aux_and_its_derivative(method):
     def fit(centre):
         def fun(params):

@@ -46,6 +46,7 @@ def inputs(initial_step, max_step=1e3):
 
 
 @every_search
+@pytest.mark.slow
 def test_every_result_has_the_derivative_of_finite_differences(cls):
     unravel = ravel_pytree(inputs(1.0))[1]
     tight = {"c2": 0.15} if hasattr(cls, "c2") else {}
@@ -119,6 +120,7 @@ def quickly():
         yield
 
 
+@pytest.mark.slow
 def test_hessian(quickly):
     def loss(z):
         result = step_for(z)
@@ -156,6 +158,7 @@ def test_a_vmap_over_an_input_that_only_aux_reads():
     assert_matches(jax.jit(jax.jacrev(lanes))(Z), lanes, Z)
 
 
+@pytest.mark.slow
 def test_reverse_mode_twice(quickly):
     def step(weight):
         return step_for((1.0, weight), LIGHT).step_size
@@ -287,6 +290,7 @@ BATCH = np.stack([Z, 1.1 * Z])
 
 
 @every_search
+@pytest.mark.slow
 def test_forward_mode_through_updates_in_a_scan_under_vmap(cls):
     loss = functools.partial(unrolled_loss, cls(max_evals=40))
     along = np.array([0.6, -0.8])
@@ -296,12 +300,14 @@ def test_forward_mode_through_updates_in_a_scan_under_vmap(cls):
     )
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_a_vmap_of_updates_in_a_scan():
     losses = jax.vmap(functools.partial(unrolled_loss, LIGHT))
     both = jax.jit(jax.value_and_grad(lambda z: losses(z.reshape(2, 2)).sum()))
     assert_matches(both(BATCH.ravel())[1], lambda z: both(z)[0], BATCH.ravel())
 
 
+@pytest.mark.slow
 def test_the_hessian_through_updates_in_a_scan():
     gradient = jax.grad(functools.partial(unrolled_loss, LIGHT))
     both = jax.jit(jax.jacfwd(lambda z: (gradient(z),) * 2, has_aux=True))
@@ -326,6 +332,7 @@ def test_a_gradient_evaluates_in_proportion_to_the_trials_made():
     assert trials < len(calls) <= 2 * trials + 5
 
 
+@pytest.mark.slow
 def test_a_gradient_stores_no_parameters_for_each_trial():
     x = jnp.linspace(0.0, 1.0, 10_000)
 

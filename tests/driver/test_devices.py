@@ -45,6 +45,7 @@ def test_on_several_devices(path, devices):
     assert run.returncode == 0, report
 
 
+@pytest.mark.slow
 def test_two_processes_take_the_trials_of_one():
     with socket.create_server((LOOPBACK, 0)) as free:
         port = free.getsockname()[1]

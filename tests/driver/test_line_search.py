@@ -318,6 +318,7 @@ def _bowls(x):
 
 
 @pytest.mark.parametrize("batching", ["auto", "sequential"])
+@pytest.mark.slow
 def test_a_first_trial_that_is_taken_at_once_changes_no_result(batching):
     """With a trace, every trial goes through the search's state."""
 

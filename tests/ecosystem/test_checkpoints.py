@@ -22,6 +22,7 @@ def default_precision():
         yield
 
 
+@pytest.mark.slow
 def test_a_run_continues_bit_for_bit_in_a_new_process(tmp_path):
     ends = {}
     for name in OPTIMIZERS:

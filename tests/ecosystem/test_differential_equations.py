@@ -61,10 +61,12 @@ def test_newton_and_the_derivative_of_its_fit(decay, mode):
     assert_allclose(found, [np.log(2), -2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_newton_through_odeint_without_jit():
     assert_allclose(fit(0.5, by_odeint, "newton"), np.log(2), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_in_forward_mode_has_a_derivative_in_forward_mode():
     def rate(observed):
         return fit(observed, by_while_loop, "lbfgs", "forward")

@@ -41,6 +41,7 @@ def test_the_optimizers_go_on():
             assert_allclose(jax.tree.leaves(end), 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_results_restore():
     results = restored("results", format_2.results())
     for result in results.values():

@@ -33,6 +33,7 @@ def test_the_shapes_of_a_run_need_no_parameters():
 @pytest.mark.parametrize(
     ("method", "bounds"), [("lbfgs", (0, 3)), ("newton", None), ("trust-region", None)]
 )
+@pytest.mark.slow
 def test_without_jit_a_run_can_be_debugged(method, bounds):
     seen = []
 
@@ -59,6 +60,7 @@ def test_debug_nans_lets_a_healthy_run_record_its_history(transform):
     assert_array_equal(np.isfinite(result.history.value), is_step)
 
 
+@pytest.mark.slow
 def test_debug_nans_lets_a_healthy_fit_be_paused_and_differentiated():
     solver = jaxls.Minimizer(
         lambda x, c: jnp.sum(jnp.cosh(x - c)), bounds=(None, 1.0), history=True
@@ -104,6 +106,7 @@ def by_optimizer(x0):
 
 
 @pytest.mark.parametrize("fit", [by_minimize, within_bounds, by_optimizer])
+@pytest.mark.slow
 def test_export_with_a_symbolic_number_of_parameters(fit):
     shape = jax.export.symbolic_shape("size", constraints=["size >= 2"])
     exported = jax.export.export(jax.jit(fit))(jax.ShapeDtypeStruct(shape, float))
@@ -112,6 +115,7 @@ def test_export_with_a_symbolic_number_of_parameters(fit):
 
 
 @every_method
+@pytest.mark.slow
 def test_every_method_and_its_state_can_be_exported(method):
     solver = jaxls.Minimizer(rosenbrock, method, history=True)
 

@@ -57,5 +57,9 @@ with jax.set_mesh(jax.make_mesh((4,), ("lanes",))):
     units = np.arange(1, 9, dtype="float32")
     lanes = jax.device_put(units[:, None] * Y, jax.P("lanes"))
     each = jax.vmap(lambda y: fit(T, y, 2)[0])
+    pull = jax.vmap(
+        lambda y: jaxls.minimize(lambda m: (m - y[0]) ** 2, 0.0, covariance=True)
+    )
+    assert_allclose(jax.jit(pull)(lanes).std_errors, 0.5**0.5, rtol=1e-3)
     for run in (each, jax.shard_map(each, out_specs=jax.P("lanes"))):
         assert_allclose(np.asarray(jax.jit(run)(lanes))[:, 0], 2 * units, rtol=1e-2)

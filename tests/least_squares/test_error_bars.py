@@ -37,6 +37,7 @@ both_ways = pytest.mark.parametrize("fit", [by_squares, by_likelihood])
 
 @precisions
 @pytest.mark.parametrize("covariance", [True, "absolute"])
+@pytest.mark.slow
 def test_they_are_those_of_curve_fit(covariance, dtype):
     sigma = np.linspace(5, 20, 60)
     fit = jaxls.least_squares(
@@ -49,6 +50,7 @@ def test_they_are_those_of_curve_fit(covariance, dtype):
     assert_allclose(fit.std_errors, np.diag(expected) ** 0.5, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_padded_series_get_their_own_error_bars_and_derivatives():
     lengths = np.array([60, 35, 12, 3])
     masks = np.arange(60) < lengths[:, None]
@@ -72,6 +74,7 @@ def test_padded_series_get_their_own_error_bars_and_derivatives():
 
 @precisions
 @both_ways
+@pytest.mark.slow
 def test_what_the_data_do_not_fix_gets_no_plausible_error(fit, dtype):
     t = T.astype(dtype)
     y = (3 * t + 2 * np.sin(t) + 1 + np.sin(37 * t**2) / 10).astype(dtype)
@@ -87,6 +90,7 @@ def test_what_the_data_do_not_fix_gets_no_plausible_error(fit, dtype):
 
 
 @both_ways
+@pytest.mark.slow
 def test_on_a_bound_it_is_nan_and_the_others_take_that_as_fixed(fit):
     design = np.random.default_rng(0).normal(size=(30, 12))
     low, high = np.full(12, -np.inf), np.full(12, np.inf)
@@ -98,6 +102,7 @@ def test_on_a_bound_it_is_nan_and_the_others_take_that_as_fixed(fit):
 
 
 @both_ways
+@pytest.mark.slow
 def test_a_failed_fit_has_none(fit):
     assert np.isnan(
         fit(lambda p: p - np.array([1, np.nan]), np.zeros(2)).std_errors
@@ -120,6 +125,7 @@ def test_those_of_a_likelihood_and_their_derivative_have_a_closed_form():
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "cauchy"])
+@pytest.mark.slow
 def test_the_truth_lies_within_one_bar_in_two_fits_of_three(loss):
     rng, truth = np.random.default_rng(0), np.array([500.0, 2, 40])
     noise = rng.normal(size=(2000, 60))

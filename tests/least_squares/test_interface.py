@@ -36,6 +36,7 @@ def test_pytrees_complex_numbers_and_aux():
     assert_allclose(fit.std_errors["gain"], (1 + 1j) * np.sqrt(4 / (64 - 4) / 30))
 
 
+@pytest.mark.slow
 def test_budgets_history_and_a_given_gtol():
     fit = jaxls.least_squares(decay, START, max_steps=2, history=True)
     assert (fit.status, fit.num_steps) == (Status.MAX_STEPS, 2)
@@ -52,6 +53,7 @@ def test_budgets_history_and_a_given_gtol():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_the_derivative_is_that_of_the_true_minimum(mode):
     """The residuals are large, so Gauss and Newton's matrix would be far off."""
     y = Y + 100 * np.cos(T)
@@ -95,10 +97,11 @@ def _by_a_loop(p):
     "model",
     [
         _by_a_loop,
-        pytest.param(_by_odeint, marks=pytest.mark.slow),
-        pytest.param(_by_diffrax, marks=pytest.mark.slow),
+        _by_odeint,
+        _by_diffrax,
     ],
 )
+@pytest.mark.slow
 def test_the_mode_is_one_that_the_model_allows(model):
     def fit(unit):
         y = unit * 2 * np.exp(-0.7 * T[:8])
@@ -119,6 +122,7 @@ def _vectors_held(fit, *arguments):
 
 
 @pytest.mark.parametrize(("loss", "bounds"), [("linear", None), ("soft_l1", (0, None))])
+@pytest.mark.slow
 def test_many_parameters_need_no_matrix(loss, bounds):
     rng = np.random.default_rng(0)
     units = (10 ** rng.uniform(-3, 3, 200_000)).astype("float32")
@@ -137,6 +141,7 @@ def test_many_parameters_need_no_matrix(loss, bounds):
     assert found.success and abs(grad * units).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_many_residuals_need_memory_like_the_jacobians():
     t = np.linspace(0, 10, 1_000_000, dtype="float32")
     truth = np.array([3, 2, 1, 2.5, 0.3], "float32")
@@ -163,6 +168,7 @@ def test_a_hundred_parameters():
     assert_allclose(fit.params, np.linalg.lstsq(design, y)[0], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_lanes_in_turn_and_side_by_side_agree():
     ys = Y * np.array([[1], [1e-3], [np.nan], [-7]])
 

@@ -110,6 +110,7 @@ def finite_kinds(dtype):
 
 @each_dtype
 @each_method
+@pytest.mark.slow
 def test_result_is_symmetric_positive_definite(method, dtype):
     for kind in finite_kinds(dtype):
         m = with_defaults(method, dtype)[kind][0]
@@ -256,6 +257,7 @@ def test_sizes_one_and_two(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_reverse_derivative_matches_finite_differences(method):
     a = np.array([[0.1, 2, -1], [2, 0.3, 3], [-1, 3, -0.2]])
     direction, h = np.array([[1, 0.5, 0], [0.5, -1, 2], [0, 2, 0.3]]), 1e-6

@@ -31,6 +31,7 @@ def test_the_trust_region_leaves_a_saddle_that_it_is_heading_for():
 
 
 @pytest.mark.parametrize("method", [*MODELS, "newton-cg", "ssbroyden"], ids=repr)
+@pytest.mark.slow
 def test_starts_from_ten_decades_all_arrive(method):
     def run(x0):
         return jaxls.minimize(lambda x: jnp.sum(x - 7 * jnp.log(x)), x0, method)
@@ -47,6 +48,7 @@ def test_starts_from_ten_decades_all_arrive(method):
 
 
 @pytest.mark.parametrize("method", MODELS[:2], ids=repr)
+@pytest.mark.slow
 def test_large_models_need_no_matrix(method):
     def fun(x):
         return jnp.sum(jnp.cosh(x["a"] - 1)) + jnp.sum(
@@ -62,6 +64,7 @@ def test_large_models_need_no_matrix(method):
 
 
 @pytest.mark.parametrize("method", ["trust-krylov", "newton-cg"])
+@pytest.mark.slow
 def test_a_minimal_surface_takes_few_steps_and_little_memory(method):
     x0 = WIRE[1:-1, 1:-1]
     run = jax.jit(lambda x0: jaxls.minimize(area, x0, method, gtol=1e-7))
@@ -83,6 +86,7 @@ def test_hessian_products_are_counted_apart_from_evaluations():
 
 
 @pytest.mark.parametrize("method", ["trust-exact", "newton-cg", "ssbroyden"])
+@pytest.mark.slow
 def test_derivatives_history_and_forward_mode(method):
     def place(a):
         def fun(x):

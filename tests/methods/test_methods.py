@@ -49,6 +49,7 @@ def test_newton_takes_the_known_steps():
         functools.partial(hessian.clip_eigenvalues, delta=1e-2),
     ],
 )
+@pytest.mark.slow
 def test_newton_leaves_a_saddle_with_any_modification(modification):
     def wells(x):
         return jnp.sum((x**2 - 1) ** 2)
@@ -62,6 +63,7 @@ def test_newton_leaves_a_saddle_with_any_modification(modification):
 @pytest.mark.parametrize(
     "method", [*(ConjugateGradient(formula=f) for f in FORMULAS), BFGS()], ids=repr
 )
+@pytest.mark.slow
 def test_exact_searches_end_a_quadratic_in_n_steps(method, quadratic):
     fun, answer = quadratic
     exact = jaxls.Bisection(tol=1e-13)
@@ -71,6 +73,7 @@ def test_exact_searches_end_a_quadratic_in_n_steps(method, quadratic):
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.slow
 def test_conjugate_gradients_follow_their_formula(formula):
     def fun(x):
         return jnp.sum(jnp.cosh(x * jnp.arange(1.0, 4)))
@@ -115,6 +118,7 @@ def test_lbfgs_learns_the_scale_of_each_parameter():
 
 
 @pytest.mark.parametrize("memory_size", [1, 3])
+@pytest.mark.slow
 def test_lbfgs_works_with_little_memory(memory_size):
     method = LBFGS(memory_size=memory_size)
     result = jaxls.minimize(rosenbrock, jnp.zeros(8), method)
@@ -127,6 +131,7 @@ PAIRS = [(NAMES[(i + k) % 7], cls) for i, cls in enumerate(CLASSES) for k in (0,
 
 
 @pytest.mark.parametrize(("method", "cls"), PAIRS)
+@pytest.mark.slow
 def test_any_method_takes_any_search(method, cls):
     def wells(x):  # Not convex at the start, where Armijo steps have s·y < 0.
         return jnp.sum(1 - jnp.cos(x / 4)) + (x[0] - x[1]) ** 2 / 50

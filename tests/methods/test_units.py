@@ -62,6 +62,7 @@ def test_parameters_may_differ_by_many_decades(method):
 
 
 @every_method
+@pytest.mark.slow
 def test_hills_and_noise_are_no_wrong_gradient(method):
     rng = np.random.default_rng(2)
     results = [

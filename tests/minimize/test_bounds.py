@@ -69,6 +69,7 @@ def test_the_start_is_clipped_into_the_box():
 
 
 @pytest.mark.parametrize("method", MAIN)
+@pytest.mark.slow
 def test_a_minimum_inside_costs_what_it_does_without_bounds(method):
     starts = np.random.default_rng(0).uniform(-1.5, 1.5, size=(10, 3))
     free = jax.jit(lambda x: jaxls.minimize(bounded.rosenbrock, x, method).num_evals)
@@ -79,6 +80,7 @@ def test_a_minimum_inside_costs_what_it_does_without_bounds(method):
 
 @pytest.mark.numerical
 @pytest.mark.parametrize("method", MAIN)
+@pytest.mark.slow
 def test_lanes_with_their_own_bounds_match_lsq_linear(method):
     def fit(matrix, target, low, high):
         options = {"args": (matrix, target), "bounds": (low, high), "gtol": 1e-8}
@@ -133,6 +135,7 @@ def test_a_fall_along_an_open_side_is_unbounded():
     assert result.status == MinimizeStatus.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_any_pytree_with_bounds_for_a_prefix_of_it():
     x0 = {
         "layer": (jnp.zeros((2, 3), "float32"), jnp.zeros(2, "bfloat16")),
@@ -158,6 +161,7 @@ def test_any_pytree_with_bounds_for_a_prefix_of_it():
     assert_allclose(result.params["z"], 1j, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_paused_run_stays_in_the_box_and_takes_up_a_new_one():
     @jax.jit
     def refit(state, high):
@@ -180,6 +184,7 @@ def test_a_paused_run_stays_in_the_box_and_takes_up_a_new_one():
 @pytest.mark.parametrize(
     ("mode", "method"), [(jax.jacfwd, "newton"), (jax.jacrev, "lbfgs")]
 )
+@pytest.mark.slow
 def test_derivatives_reach_the_data_and_the_active_bounds(mode, method):
     inputs, _, active = bounded.least_squares(lanes=1)
     (matrix, *given), active = (x[0] for x in inputs), active[0]
@@ -200,6 +205,7 @@ def test_derivatives_reach_the_data_and_the_active_bounds(mode, method):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound_spoils_no_derivative(mode):
     def fit(centre, fixed):
         def fun(x):

@@ -75,6 +75,7 @@ def test_a_record_that_cannot_fit_names_its_budget(kind, budget):
         jaxls.minimize(valley, jnp.zeros(2), max_steps=budget, history=True)
 
 
+@pytest.mark.slow
 def test_a_run_with_no_limit_and_its_derivative(either_width):
     def fit(centre):
         result = jaxls.minimize(
@@ -98,6 +99,7 @@ def test_a_run_with_no_limit_and_its_derivative(either_width):
         ({"max_evals": 9}, MinimizeStatus.MAX_EVALS),
     ],
 )
+@pytest.mark.slow
 def test_counts_stop_at_their_limit_and_budgets_go_on(budget, status):
     solver = jaxls.Minimizer(valley, history=True, **budget)
     young = solver.init(jnp.array([-1.2, 1.0]))
@@ -124,6 +126,7 @@ def test_a_step_is_one_step_at_the_limit():
 
 
 @pytest.mark.parametrize("method", ["newton-cg", "trust-region"])
+@pytest.mark.slow
 def test_the_count_of_hessian_products_stops_at_its_limit(method):
     solver = jaxls.Minimizer(valley, method)
     state = solver.init(jnp.array([-1.2, 1.0]))

@@ -21,6 +21,7 @@ def loss(w, has_kinks):
 
 
 @pytest.mark.parametrize("fallback", [True, False])
+@pytest.mark.slow
 def test_a_handover_is_reported_and_can_be_turned_off(fallback):
     method = jaxls.methods.ConjugateGradient(fallback=fallback)
     smooth, kinked = (

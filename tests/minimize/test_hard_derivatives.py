@@ -48,6 +48,7 @@ def error(found, expected):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
+@pytest.mark.slow
 def test_a_hundred_variables_with_eigenvalues_across_eight_decades(method):
     basis, weights = rotation(100), np.ones(100)
     matrix = basis * np.geomspace(1e-4, 1e4, 100) @ basis.T
@@ -98,6 +99,7 @@ def test_a_singular_system_is_solved_only_if_it_is_consistent(side):
 @pytest.mark.parametrize(
     ("mode", "dtype"), [(jax.jacfwd, "float64"), (jax.jacrev, "float32")]
 )
+@pytest.mark.slow
 def test_the_shape_of_a_free_molecule(mode, dtype):
     first, second = np.triu_indices(4, 1)
 
@@ -116,6 +118,7 @@ def test_the_shape_of_a_free_molecule(mode, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_run_that_is_stuck_on_a_kink_has_no_plausible_derivative(dtype):
     def fit(target, weight):
         def lasso(x):

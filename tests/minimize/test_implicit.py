@@ -31,12 +31,14 @@ def exact_ridge(decay, y):
 @pytest.mark.parametrize(
     ("mode", "method"), [(jax.jacfwd, "newton"), (jax.jacrev, "lbfgs")]
 )
+@pytest.mark.slow
 def test_both_modes_match_the_closed_form(mode, method):
     found = jax.jit(mode(lambda *a: ridge(*a, method), (0, 1)))(0.5, Y)
     expected = jax.jit(mode(exact_ridge, (0, 1)))(0.5, Y)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-8), found, expected)
 
 
+@pytest.mark.slow
 def test_second_derivatives_hold_inside_a_scan():
     def total(fit, decay):
         def turn(decay, _):
@@ -76,6 +78,7 @@ def test_complex_parameters():
     assert_allclose(jax.jit(jax.grad(root))(8.0), 1 / 8)  # Im √(a·i) = √(a / 2).
 
 
+@pytest.mark.slow
 def test_it_is_matrix_free_in_float32():
     size = 100_000
     stiffness = jnp.linspace(1, 10, size, dtype="float32")
@@ -90,6 +93,7 @@ def test_it_is_matrix_free_in_float32():
     assert_allclose(grad, 1 / stiffness, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_input_may_reach_only_some_leaves():
     def weight(decay):
         def loss(p):
@@ -100,6 +104,7 @@ def test_an_input_may_reach_only_some_leaves():
     assert_allclose(jax.jit(jax.grad(weight))(1.0), -0.25, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_badly_scaled_parameters_in_float32():
     scales = np.geomspace(1e-3, 1e3, 4)
     x = jnp.asarray(X * scales, "float32")

@@ -36,6 +36,7 @@ def runs_in_turn(fun, *inputs):
 
 
 @pytest.mark.parametrize("batching", lanes.CHOICES)
+@pytest.mark.slow
 def test_nested_lanes_and_their_derivatives(batching):
     one = functools.partial(fit, batching=batching)
     assert runs_in_turn(one, YS[0]) == (batching != "parallel")
@@ -49,6 +50,7 @@ def test_nested_lanes_and_their_derivatives(batching):
 
 
 @pytest.mark.parametrize("method", ["newton", "trust-region"])
+@pytest.mark.slow
 def test_a_small_hessian_needs_no_library(method):
     one = functools.partial(fit, method=method)
     assert runs_in_turn(one, YS[0])
@@ -70,6 +72,7 @@ FACTORS = {
 
 
 @pytest.mark.parametrize("name", FACTORS)
+@pytest.mark.slow
 def test_an_objective_that_needs_a_library_still_compiles(name):
     one = functools.partial(fit, fun=lambda p, y: loss(p, y) * FACTORS[name](p))
     assert not runs_in_turn(one, YS[0])
@@ -79,6 +82,7 @@ def test_an_objective_that_needs_a_library_still_compiles(name):
 
 
 @pytest.mark.parametrize("batching", ["auto", "sequential"])
+@pytest.mark.slow
 def test_an_objective_that_names_the_axis_runs_side_by_side(batching):
     def fun(p, y):
         return loss(p, y * (1 + jax.lax.axis_index("lanes")).astype(y.dtype))

@@ -47,6 +47,7 @@ def leverage(*columns):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_uncentred_and_redundant_features(dtype, spare):
     rng, ones = np.random.default_rng(0), np.ones(21, dtype)
     # Years, timestamps, and on until the spread of t is in its last two digits.
@@ -72,6 +73,7 @@ def test_uncentred_and_redundant_features(dtype, spare):
 
 
 @pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 1e4), (np.float64, 1.7e9)])
+@pytest.mark.slow
 def test_a_line_through_timestamps(dtype, offset):
     t = offset + np.linspace(0, 10, 21)
     found = slopes(np.stack([np.ones(21), t], axis=1)[None].astype(dtype), spare=0)

@@ -16,6 +16,7 @@ X0 = np.array([-1.2, 1])
 
 
 @every_method
+@pytest.mark.slow
 def test_any_pytree_keeps_its_dtypes(method):
     x0 = {
         "half": jnp.zeros(2, "float16"),
@@ -38,6 +39,7 @@ def test_any_pytree_keeps_its_dtypes(method):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
+@pytest.mark.slow
 def test_lanes_match_their_solo_runs(method):
     cases = [("rosenbrock", X0), ("nan", X0), ("plane", X0), ("log barrier", [30, 1])]
 
@@ -73,6 +75,7 @@ def test_lanes_do_not_wait_for_each_others_searches():
 
 
 @pytest.mark.parametrize("budget", [1, 2, 7])
+@pytest.mark.slow
 def test_the_budget_of_evaluations_holds(budget):
     calls, tight = [], jaxls.MoreThuente(c2=1e-6)
     fun = counted(rosenbrock, calls)
@@ -133,6 +136,7 @@ def test_names_may_be_scipys_and_in_any_case():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])
+@pytest.mark.slow
 def test_float32_regression_on_unscaled_data_agrees_with_scikit_learn(method):
     x, y = datasets.load_diabetes(return_X_y=True, scaled=False)
     expected = linear_model.Ridge(alpha=1.0).fit(x, y)
@@ -148,6 +152,7 @@ def test_float32_regression_on_unscaled_data_agrees_with_scikit_learn(method):
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+@pytest.mark.slow
 def test_float32_logistic_regression_agrees_with_scikit_learn(method):
     x, y = datasets.load_breast_cancer(return_X_y=True)  # Features from 1e-3 to 4e3.
     peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10)

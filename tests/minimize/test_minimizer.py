@@ -28,6 +28,7 @@ NEW_CENTRE = np.array([0.7, -1.5, 1.0])
 
 
 @every_method
+@pytest.mark.slow
 def test_steps_give_what_minimize_gives(method):
     found = solver(method).result(stepped(method, 3))
     options = {"args": (CENTRE,), "has_aux": True, "max_steps": 3}
@@ -69,6 +70,7 @@ def test_a_pause_changes_nothing(method):
 
 
 @every_method
+@pytest.mark.slow
 def test_lanes_step_in_a_scan_as_they_do_alone(method):
     @jax.jit
     @jax.vmap
@@ -88,6 +90,7 @@ def test_lanes_step_in_a_scan_as_they_do_alone(method):
 
 
 @pytest.mark.parametrize("name", [*NAMES, *VARIANTS])
+@pytest.mark.slow
 def test_a_stored_state_restores_whole_and_goes_on(name):
     like, packed = started(name), (SAVED_STATES / f"{name}.msgpack").read_bytes()
     fields = serialization.msgpack_restore(packed), serialization.to_state_dict(like)
@@ -119,6 +122,7 @@ def test_a_failed_state_starts_again_on_better_data():
     assert_allclose(solver("lbfgs").run(failed, (CENTRE,)).params, CENTRE, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_counts_go_on_and_budgets_hold_for_each_run():
     brief = jaxls.Minimizer(rosenbrock, max_steps=4, max_evals=30, history=True)
     state, values = brief.init(X0), []
@@ -136,6 +140,7 @@ def test_counts_go_on_and_budgets_hold_for_each_run():
 
 
 @pytest.mark.numerical
+@pytest.mark.slow
 def test_a_refit_takes_under_half_the_evaluations_of_a_cold_start():
     bfgs = jaxls.Minimizer(lambda w, x, y: jnp.sum((x @ w - y) ** 2), "bfgs")
     for seed in range(5):
@@ -151,6 +156,7 @@ def test_a_refit_takes_under_half_the_evaluations_of_a_cold_start():
         assert 2 * (warm.num_evals - fitted.num_evals) < cold.num_evals
 
 
+@pytest.mark.slow
 def test_a_whole_run_is_traced_batched_and_differentiated():
     def fit(centre):
         lbfgs = solver("lbfgs")

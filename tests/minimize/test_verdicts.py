@@ -84,6 +84,7 @@ def test_right_fits_succeed_in_any_units(method, x64):
     assert found.num_evals[::2].max() <= 3 + 5
 
 
+@pytest.mark.slow
 def test_a_gtol_within_reach_is_still_met(x64):
     rng = np.random.default_rng(0)
     ys = 2 * np.exp(-T / 2) + 0.5 + 0.1 * rng.normal(size=(100, 60))
@@ -127,6 +128,7 @@ def test_a_faint_signal_among_many_parameters():
 
 
 @pytest.mark.parametrize("size", [2, 200])
+@pytest.mark.slow
 def test_a_minimum_at_the_origin_or_very_near(size, x64):
     scales, centres = (
         np.geomspace(1, 1e3, size),
@@ -138,6 +140,7 @@ def test_a_minimum_at_the_origin_or_very_near(size, x64):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
+@pytest.mark.slow
 def test_no_minimum_is_no_success(method):
     found = lanes(
         lambda x, c: c * (x[0] - 2 * x[1]),
@@ -212,6 +215,7 @@ def test_parameters_that_the_data_do_not_fix(method, x64):
     assert_allclose(found.params[:, -1], starts[:, -1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nan_gradient_at_a_finite_value_is_named():
     def fun(p):
         return jnp.sum(
@@ -234,6 +238,7 @@ def test_a_minimum_with_a_nan_gradient_is_a_kink(method, x64):
     assert_allclose(found.params, centres, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_minima_on_kinks_are_no_success(x64):
     rng = np.random.default_rng(0)
 
@@ -281,6 +286,7 @@ def test_no_slope_on_a_bound(method):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound(mode):
     def fit(k):
         def fun(w):
@@ -294,6 +300,7 @@ def test_an_infinite_slope_on_a_bound(mode):
     assert_allclose(slopes, [0, -0.124925], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_first_step_onto_a_plateau():
     omega = np.geomspace(1e6, 1e11, 30)
 
@@ -313,6 +320,7 @@ def test_a_first_step_onto_a_plateau():
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
+@pytest.mark.slow
 def test_a_slope_whose_square_overflows(method):
     scales = np.array([1e22, 1e30, 1e-22])
     found = lanes(lambda w, c: jax.nn.softplus(-c * w[0]), [0], scales, method=method)

@@ -156,6 +156,7 @@ def parabola_around(read):
 
 
 @pytest.mark.parametrize("entry", entries.SOLVERS)
+@pytest.mark.slow
 def test_a_change_is_seen_and_compiles_nothing(entry, compilations):
     # Each holder meets each kind of number, and the wrappers take turns.
     ways = zip(itertools.product(HOLDERS, KINDS), itertools.cycle(WRAPPERS))
@@ -268,6 +269,7 @@ OTHER_CODE = {
 
 
 @pytest.mark.parametrize("name", SAME_CODE | OTHER_CODE)
+@pytest.mark.slow
 def test_objectives_that_trace_almost_alike(name, compilations):
     for number in (2.0, 3.0):
         fun = (SAME_CODE | OTHER_CODE)[name](number)

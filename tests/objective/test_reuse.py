@@ -169,6 +169,7 @@ RULES = {
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
 @pytest.mark.parametrize("name", RULES)
+@pytest.mark.slow
 def test_a_rule_compiles_once_under_a_transformation(name, transform, compilations):
     for number in (2.0, 3.0):
         fun = RULES[name](number)

@@ -139,6 +139,7 @@ def test_the_store_lets_go_of_an_objective_and_its_data(name):
 
 
 @pytest.mark.parametrize("entry", entries.SOLVERS)
+@pytest.mark.slow
 def test_no_entry_keeps_an_objective_or_its_arguments(entry):
     owner, centre = Owner(1.0), jnp.array(2.0, float)
     found, _ = entry(lambda x, c, o: (o.with_custom_jvp(x) - c) ** 2, centre, owner)

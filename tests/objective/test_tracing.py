@@ -22,6 +22,7 @@ def misfit(w, times):
 
 
 @pytest.mark.parametrize("entry", [*entries.SOLVERS, entries.plot])
+@pytest.mark.slow
 def test_numpy_arguments_keep_their_64_bits(entry):
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         for times in (SECONDS, NANOSECONDS):

@@ -71,6 +71,7 @@ def test_lanes_with_their_own_bounds_match_lsq_linear():
     assert_allclose(params, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_its_updates_to_the_data_and_the_bounds():
     def reached(shift, low, high):
         def loss(x):

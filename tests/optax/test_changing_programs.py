@@ -110,6 +110,7 @@ def test_random_programs_make_the_decrease_that_optax_makes(name, x64):
 @pytest.mark.parametrize(
     "search", [jaxls.MoreThuente(), jaxls.Backtracking(max_evals=10)], ids=type
 )
+@pytest.mark.slow
 def test_a_search_that_stays_stores_the_true_value_and_gradient(search):
     link, x = jaxls.scale_by_line_search(search), jnp.array([3.0, -1.0])
 

@@ -28,6 +28,7 @@ def reached(optimizer, steps):
 
 
 @pytest.mark.parametrize("rate", [0.1, optax.linear_schedule(0.1, 0.2, 3)])
+@pytest.mark.slow
 def test_a_learning_rate_scales_the_direction_of_an_unscaled_first_matrix(rate):
     options = {"learning_rate": rate, "scale_init_precond": False}
     found, expected = (
@@ -47,6 +48,7 @@ def test_a_learning_rate_scales_the_direction_of_an_unscaled_first_matrix(rate):
     ],
     ids=lambda options: ", ".join(options),
 )
+@pytest.mark.slow
 def test_it_converges_with_each_keyword(options):
     params, _ = train(jaxls.lbfgs(**options), rosenbrock, np.zeros(4), 100)
     assert_allclose(params, 1, atol=1e-5)
@@ -108,6 +110,7 @@ def program(optimizer, is_cached):
 @pytest.mark.numerical
 @pytest.mark.parametrize("is_cached", [False, True], ids=["fresh", "from_state"])
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.slow
 def test_a_masked_gradient_and_parameters_clipped_between_updates(is_cached, x64):
     with jax.enable_x64(x64):
         run = program(jaxls.lbfgs(), is_cached)

@@ -62,6 +62,7 @@ def test_hard_problems_in_float32_converge_and_stay():
 
 
 @pytest.mark.parametrize("spoil", [jnp.negative, lambda grad: jnp.nan * grad])
+@pytest.mark.slow
 def test_a_bad_direction_drops_the_memory(spoil):
     optimizer = jaxls.lbfgs()
     (x, state), _ = train(optimizer, rosenbrock, X0, 5)
@@ -127,6 +128,7 @@ def test_each_minibatch_loss_falls():
     assert_allclose(w, truth, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_its_updates():
     def reached(scale):
         def fun(x):
@@ -153,6 +155,7 @@ def test_mistakes_are_named():
         jaxls.lbfgs(search=optax.scale_by_zoom_linesearch(10))
 
 
+@pytest.mark.slow
 def test_gradients_stay_right_after_convergence():
     rng = np.random.default_rng(0)
     x = jnp.asarray(rng.normal(size=(30, 4)), "float32")
@@ -172,6 +175,7 @@ def test_gradients_stay_right_after_convergence():
     assert_allclose(unrolled, implicit, rtol=0.05, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_gradients_pass_an_update_whose_gradient_is_zero():
     def reached(centre):
         x0 = jnp.zeros(3)

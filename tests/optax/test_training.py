@@ -35,6 +35,7 @@ def rosenbrock_runs(cls):
 
 
 @every_search
+@pytest.mark.slow
 def test_lbfgs_solves_rosenbrock_in_float32(cls):
     ends, _ = rosenbrock_runs(cls)
     errors = dict(zip(SCALINGS, abs(ends - 1).max(axis=(1, 2)), strict=True))

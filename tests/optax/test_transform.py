@@ -94,6 +94,7 @@ def test_complex_parameters_move_as_with_optax_zoom():
     [["float16"], ["bfloat16"], ["float32"], ["float16", "bfloat16", "float32"]],
     ids="-".join,
 )
+@pytest.mark.slow
 def test_leaves_and_state_keep_their_types(dtypes, x64):
     def loss(params):
         return sum(bowl(leaf.astype(dtypes[-1]) - 1) for leaf in params)
