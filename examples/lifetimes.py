@@ -1,4 +1,4 @@
-"""Fits a decay in every pixel of a simulated image, and maps the lifetime and its error.
+"""Fits a decay in each pixel of a simulated image, and maps the lifetime and its error.
 
 It saves the picture as lifetimes.png.
 """

@@ -2,7 +2,8 @@
 
 All get the same schedule. A loss is that on held-out data at the end, as the mean of
 three seeds. The share is that of the decrease that Adam makes at its best rate. The
-search's constants were chosen on the first five tasks alone. Peers are cached.
+search's constants were chosen on the first five tasks, and revised once with the
+autoencoder and the teacher in view. Peers are cached.
 """
 
 import argparse

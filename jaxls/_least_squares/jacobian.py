@@ -72,7 +72,7 @@ class Products(NamedTuple):
         return self.pull_back(vectors.multiply(self.roots, image))[0]
 
     def column_norms(self) -> Vector:
-        """Those of √W·J, roughly: for random signs z, each is the size of (Jᵀ·√W·z)ᵢ."""
+        """Those of √W·J, roughly. For random signs z, each is about (Jᵀ·√W·z)ᵢ."""
 
         def add_probe(seed: Array, norms: Vector) -> Vector:
             signs, more = (

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxls._core import batching
 from jaxls._core.fusion import together
 from jaxls._core.scalars import divide, eps, select
+from jaxls._core.sharding import is_on_one_device
 
 MAX_SIZE = 8
 MAX_SWEEPS = 20  # Jacobi's method converges quadratically, in about five.
@@ -46,6 +47,20 @@ def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
     rows = jnp.arange(len(lower), dtype=jnp.int32)
     columns = lower if transposed else lower.T
     return jax.lax.scan(substitute, b, (rows, columns), reverse=transposed)[1]
+
+
+def inverse(matrix: Array) -> Array:
+    """That of a symmetric matrix that is all but definite, by Goodnight's sweeps."""
+    if not _is_small(matrix) and is_on_one_device(matrix):
+        return jnp.linalg.inv(matrix)
+    rows = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def sweep(a: Array, j: Array) -> tuple[Array, None]:
+        is_pivot, row = rows == j, _at(a, j)
+        v, crosses = select(is_pivot, -1, row), is_pivot[:, None] | is_pivot[None, :]
+        return select(crosses, 0, a) - v[:, None] * v[None, :] / _at(row, j), None
+
+    return -jax.lax.scan(sweep, matrix, rows)[0]
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ COLLAPSE = 0.01  # A step may not leave a parameter less than this share of its 
 WEAK, LINEAR = 0.1, 0.99  # The size that starts a sweep, and the ratio that it accepts.
 NUDGE = 0.01  # How far a parameter is tried off its bound, in lengths of the residuals.
 SLOW, MISFIT = 0.2, 1.33  # The gain, and the error in curvature, of a large residual.
+LARGE = 30.0  # Below this size, residuals are large beside the parameters' effect.
 
 
 class DenseModel(NamedTuple):
@@ -128,7 +129,7 @@ class Dense(Marquardt):
     def _nudged(
         self, model: damped.Model, old: DenseModel, iterate: Iterate, norms: Array
     ) -> tuple[damped.Model, DenseModel]:
-        """Once all slopes are slight, holds those that rest on a bound a little off it."""
+        """Once all slopes are slight, sets those that rest on a bound just off it."""
         if model.room is None:
             return model, old
         is_slight, value = abs(model.grad) <= self._eps**0.375, iterate.value
@@ -158,8 +159,9 @@ class Dense(Marquardt):
     ) -> tuple[Array, Array, Memory]:
         model = memory.model
         is_accepted, retries, judged = super()._judge(memory, old, new)
+        crawls = (memory.last.size < LARGE) & (new.value > (1 - SLOW) * old.value)
         model = batching.where_any(
-            is_accepted & (memory.last.gain < SLOW),
+            is_accepted & (crawls | (memory.last.gain < SLOW)),
             lambda _: self._corrected(memory, old, new),
             model._replace(uses_secant=model.uses_secant & retries),
         )

@@ -22,7 +22,7 @@ ACCEPTED, POOR, GOOD = (
 )  # Ratios of the actual to the promised decrease.
 SHRINK, GROWTH = 0.5, 3.0  # The next radius, in lengths of a poor step and a good one.
 MAX_REFUSALS = 12  # After so many in a row a search takes over, and finds the cause.
-MAX_IDLE = 3  # Trials that lower neither the value nor what the model promises.
+MAX_IDLE, RECORD = 3, 0.9  # Trials that bring the value no lower than this share.
 ROUNDING = 2.0  # The error of a parameter, in eps.
 
 
@@ -84,10 +84,11 @@ class Marquardt(Proposer):
         found, memory = self._propose(memory, iterate)
         value = iterate.value.astype(found.gain.dtype)
         (lowest, least), gain = memory.records, found.gain * value
+        is_record = (value < RECORD * lowest) | (gain < SHRINK * least)
         return found.step, memory._replace(
             last=found._replace(step=None, is_sure=found.is_sure | (value == 0)),
             records=(jnp.fmin(value, lowest), jnp.fmin(gain, least)),
-            idle=select((value < lowest) | (gain < least), 0, memory.idle + 1),
+            idle=select(is_record, 0, memory.idle + 1),
             is_own=jnp.ones_like(memory.is_own),
         )
 

@@ -94,11 +94,10 @@ def by_hessian(problem: Problem, result: FitResult) -> FitResult:
         units = jax.lax.stop_gradient(select(diagonal > 0, diagonal, 1)) ** -0.5
         matrix = units[:, None] * matrix * units[None, :]
         grad = select(free, vectors.ravel(vectors.from_grad(result.grad)), 0)
-        step = units * jnp.linalg.solve(
-            matrix + precision**0.5 * identity, units * grad
-        )
+        damped = small.inverse(matrix + precision**0.5 * identity)
+        step = units * jnp.sum(damped * (units * grad)[None, :], axis=1)
         nearer = vectors.to_params(vectors.subtract(x, vectors.unravel(step, x)), point)
-        found = jnp.linalg.inv(matrix + ridge * identity)
+        found = small.inverse(matrix + ridge * identity)
         return jax.lax.stop_gradient(nearer), ((found + found.T) / 2, units)
 
     ridges = RIDGE * precision * jnp.array([1, 2], identity.dtype)

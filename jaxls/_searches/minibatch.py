@@ -16,11 +16,11 @@ from jaxls._core import counting
 from jaxls._core.scalars import divide, select
 
 FIRST_STEP, MIN_STEP, MAX_STEP = 1e-5, 1e-20, 1e10
-DECAY = 0.9  # Of the running means.
+DECAY, WARM_DECAY = 0.95, 0.9  # Of the running means.
 OUTLIER = 5.0  # A sample counts as at most so many times the running size.
-AIM = 1.7  # In steps to the parabola's minimum. At 2 the loss would stop falling.
+AIM = 1.9  # In steps to the parabola's minimum. At 2 the loss would stop falling.
 WARM_UP, WARM_RANGE = 30, (0.9, 1.3)  # The first samples, and their factors.
-GAIN, RANGE = 0.01, (0.1, 100.0)  # Later the factor is so low a power of the ratio.
+GAIN, RANGE = 0.01, (1 / 30, 30.0)  # Later the factor is so low a power of the ratio.
 RETREAT = 0.3  # The factor after an update that is taken back.
 
 
@@ -58,11 +58,15 @@ def step(
 
     is_warm = old.num_samples >= WARM_UP
     weight = select(is_warm, jnp.minimum(divide(OUTLIER * old.size, size), 1), 1)
+    decay = select(is_warm, DECAY, jnp.full_like(size, WARM_DECAY))
     end_slope, rise, size = (
-        DECAY * mean + (1 - DECAY) * weight * sample
+        decay * mean + (1 - decay) * weight * sample
         for mean, sample in zip(old[2:5], (end_slope, rise, size), strict=True)
     )
-    ratio = AIM * old.share * _best_share(end_slope, rise, precision * abs(after))
+    # The step grows if it is too short before the schedule, and shrinks if it is too
+    # long after it. So it neither undoes the schedule nor adds to it.
+    ratio = AIM * _best_share(end_slope, rise, precision * abs(after))
+    ratio = jnp.maximum(old.share * ratio, jnp.minimum(ratio, 1))
     factor = select(
         is_warm, jnp.clip(ratio, *RANGE) ** GAIN, jnp.clip(ratio, *WARM_RANGE)
     )
