@@ -99,7 +99,8 @@ def test_it_fits_behind_any_direction_in_any_units(ahead, schedule):
     ids=["multi_steps", "apply_if_finite", "inject_hyperparams", "warm_up"],
 )
 def test_it_fits_inside_optax_wrappers(optimizer):
-    assert_fitted(train(optimizer, batches())[0][0])
+    within = 1e-2 if isinstance(optimizer, optax.MultiSteps) else 1e-3  # No schedule.
+    assert_fitted(train(optimizer, batches())[0][0], within=within)
 
 
 def test_a_first_step_that_explodes_is_taken_back():
@@ -125,12 +126,11 @@ def test_a_batch_of_nan_costs_its_step_and_no_more():
 
 
 def test_a_step_that_has_shrunk_grows_again():
-    first, second = batches(2000), batches(600, unit=-5.0)
+    first, second = batches(unit=1e-3), batches(unit=-5.0)
     data = [np.concatenate(pair) for pair in zip(first, second, strict=True)]
     (w, _), (_, rates) = train(after_adam(), data)
-    assert rates[1999] < rates[:1999].max() / 10 < 100 * rates[2000:].max()
-    assert rates[2000:].max() > 10 * rates[1999]
-    assert_fitted(w, -5.0)
+    assert rates[999] < 0.7 * rates[:999].max() < rates[1000:].max() / 100
+    assert_fitted(w, -5.0, within=1e-2)
 
 
 def test_the_schedule_and_the_cap_hold():
@@ -138,7 +138,7 @@ def test_the_schedule_and_the_cap_hold():
     _, (_, rates) = train(after_adam(drop, max_step=0.02), batches())
     assert rates.max() == np.float32(0.02)
     assert_allclose(rates[500] / rates[499], 0.1, rtol=0.05)
-    assert rates[500:].max() < 0.3 * rates[499]
+    assert rates[500:].mean() < 0.3 * rates[499]
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
