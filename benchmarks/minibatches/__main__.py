@@ -41,14 +41,14 @@ def print_row(name, kind):
     train = training.trainer(task, lambda _: optax.chain(optax.adam(1.0), search))
     first, last = train(None)
     best = np.nanargmin(adam)
-    shares = (first - last) / (first.mean() - adam[best])
+    shares = (first - last) / (first - adam[best])
     timing.print_row(
         name,
         f"{task.batch_size}, {task.num_updates}",
         *(f"{x:.4g}" for x in (first.mean(), last.mean(), adam[0])),
         f"{adam[best]:.4g} at {RATES[best]}",
         f"{prodigy:.4g}",
-        f"{shares.mean():.1%}",
+        f"{(first - last).mean() / (first.mean() - adam[best]):.1%}",
         f"{shares.min():.1%}",
     )
 

@@ -60,7 +60,8 @@ def scale_by_minibatch_search(
 
     Examples:
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
-        >>> opt = optax.chain(optax.adam(1.0), jaxls.scale_by_minibatch_search())
+        >>> decay = optax.cosine_decay_schedule(1.0, 1000)
+        >>> opt = optax.chain(optax.adam(1.0), jaxls.scale_by_minibatch_search(decay))
         >>> @jax.jit
         ... def train(x, state, batch):
         ...     value, grad = jax.value_and_grad(loss)(x, batch)
