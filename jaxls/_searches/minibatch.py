@@ -21,7 +21,7 @@ OUTLIER = 5.0  # A sample counts as at most so many times the running size.
 AIM = 1.9  # In steps to the parabola's minimum. At 2 the loss would stop falling.
 WARM_UP, WARM_RANGE = 30, (0.9, 1.3)  # The first samples, and their factors.
 GAIN, RANGE = 0.01, (1 / 30, 30.0)  # Later the factor is so low a power of the ratio.
-RETREAT = 0.3  # The factor after an update that is taken back.
+BRAKE, RETREAT = 0.8, 0.3  # The factors after a surge, and an update taken back.
 
 
 class Gauge(NamedTuple):
@@ -70,6 +70,8 @@ def step(
     factor = select(
         is_warm, jnp.clip(ratio, *RANGE) ** GAIN, jnp.clip(ratio, *WARM_RANGE)
     )
+    # With momentum, a step that is unstable shows as a rise that outgrows the means.
+    factor = select((weight < 1) & (after > before) & (rise > 0), BRAKE, factor)
     count = counting.add(old.num_samples, 1)
     new = Gauge(old.step * factor, old.share, end_slope, rise, size, level, count)
     new = select(counts, new, old)

@@ -27,7 +27,8 @@ def train(t, y):
     def loss(p):
         return jnp.mean((p * jnp.exp(-t) - y) ** 2)
 
-    optimizer = optax.chain(optax.adam(1.0), jaxls.scale_by_minibatch_search())
+    search = jaxls.scale_by_minibatch_search(optax.cosine_decay_schedule(1.0, 300))
+    optimizer = optax.chain(optax.adam(1.0), search)
 
     def turn(_, carry):
         (p, state), (value, grad) = carry, jax.value_and_grad(loss)(carry[0])

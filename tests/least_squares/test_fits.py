@@ -231,7 +231,9 @@ def test_a_minimum_on_a_kink_or_beyond_a_wall_is_no_success():
 @pytest.mark.slow
 def test_nist_with_its_certified_deviations():
     num_right = 0
-    for problem, fits in accuracy.nist_fits():
+    with jax.numpy_rank_promotion("allow"):  # The benchmark's models broadcast.
+        found = accuracy.nist_fits()
+    for problem, fits in found:
         for fit in fits:
             is_right = problem.right_digits(fit.params) >= 4
             assert fit.success == is_right, problem.name

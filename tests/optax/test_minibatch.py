@@ -109,6 +109,14 @@ def test_a_first_step_that_explodes_is_taken_back():
     assert_fitted(w)
 
 
+@pytest.mark.parametrize("ahead", [optax.adam(1.0), optax.sgd(1.0, momentum=0.9)])
+def test_a_fit_with_no_noise_does_not_surge_back(ahead):
+    data = [np.broadcast_to(x[:1], x.shape) for x in batches()]
+    _, (updates, _) = train(optax.chain(ahead, search()), data)
+    losses = jax.vmap(squares, (0, None))(updates.cumsum(0), [x[0] for x in data])
+    assert losses[200:].max() < 0.02 * losses[0]
+
+
 def test_an_update_into_nan_is_taken_back():
     def loss(w, batch):
         return jnp.where(w[0, 0] > 1, jnp.nan, -w[0, 0])
