@@ -88,9 +88,9 @@ def inside_masks(params: PyTree) -> Iterator[None]:
         if not any(map(is_masked, jax.tree.leaves(params, is_masked))):
             raise
         raise ValueError(
-            "Inside `optax.masked` or `optax.partition`, the search is given only some "
-            "of the parameters, and `value_fn` needs them all. Move the search "
-            "outside: `optax.chain(optax.masked(...), jaxls.scale_by_line_search())`."
+            "Inside `optax.masked` or `optax.partition`, the search gets a "
+            "`MaskedNode` for some parameters, and `value_fn` needs them all. Move the "
+            "search outside: `optax.chain(optax.masked(...), search)`."
         ) from error
 
 
