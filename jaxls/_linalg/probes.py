@@ -20,7 +20,7 @@ from jaxls._core.vectors import Vector, combine, dot, dots, ravel
 NUM_KRYLOV = 10  # The probes, if the parameters are too many to have one each.
 ROUNDING = 4.0  # The error of a parameter, in eps.
 CLEAR, AIM = 10.0, 100.0  # The least ratio of signal to noise, and that of a retry.
-RETRIES, MAX_GROWTH, SHRINK = 3, 1e4, 1 / 30
+RETRIES, MAX_GROWTH, SHRINK = 4, 1e4, 1 / 30
 ABOVE, BELOW = 0.05, 0.35  # By these shares of s·y a value may miss its parabola.
 NEAR = 0.02  # At a minimum, Newton's step is within this share of each probe.
 VALID = 1.7  # The curvature holds within this times √reach of each parameter.
