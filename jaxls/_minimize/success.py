@@ -16,7 +16,7 @@ from jaxls._core.fusion import together
 from jaxls._core.scalars import select
 from jaxls._core.vectors import Vector
 from jaxls._linalg import probes
-from jaxls._linalg.probes import Finding, Site
+from jaxls._linalg.probes.site import Finding, Site
 from jaxls._methods.base import Proposer
 from jaxls._minimize import monitor
 from jaxls._minimize.monitor import Monitor
@@ -124,7 +124,7 @@ def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
             s = carry[0].probe(site)
             y = vectors.masked(hessian(s), check.free)
             rise = vectors.dot(s, site.grad) + vectors.dot(s, y) / 2
-            new = carry[0].absorb(site, s, y, rise, 0 * rise), carry[1] + 1
+            new = carry[0].absorb(site, s, y, rise), carry[1] + 1
             return select(goes_on(carry), new, carry)
 
         model, count = batching.while_any(goes_on, turn, (check.model, check.tries))
@@ -141,8 +141,7 @@ def absorb(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """Takes in a probe."""
     site, there, rise = _compared(problem, run, trial)
     s, y = vectors.subtract(there.x, site.x), vectors.subtract(there.grad, site.grad)
-    # A value that has fallen far may be the difference of terms that large.
-    model = run.check.model.absorb(site, s, y, rise, site.precision * run.method.gained)
+    model = run.check.model.absorb(site, s, y, rise)
     return _next_probe(problem, run._replace(check=run.check._replace(model=model)))
 
 
@@ -158,7 +157,8 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     (site, there, rise), check = _compared(problem, run, trial), run.check
     # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
     # what the run has gained, but for rounding.
-    noise = jnp.minimum(site.noise(check.model.stiffness), run.method.gained)
+    noise = site.noise(check.model.stiffness) + check.model.noise
+    noise = jnp.minimum(noise, run.method.gained)
     is_near = check.last.is_near()
     is_better = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
     is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain

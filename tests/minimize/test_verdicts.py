@@ -169,6 +169,112 @@ def test_a_stalled_fit_is_no_success(method):
     assert np.all(found.success[:8])
 
 
+@pytest.mark.slow
+def test_a_fit_that_stalls_beside_a_pole_is_no_success():
+    rng, dose = np.random.default_rng(0), np.geomspace(0.01, 100, 40).astype("float32")
+    ys = np.outer(10 ** rng.uniform(-6, 6, 4000), 2 * dose / (4 + dose))
+    near = rng.integers(40, size=len(ys))
+    gaps = rng.choice([-1, 1], len(ys)) * 10 ** rng.uniform(-5, -2, len(ys))
+    starts = np.c_[ys[np.arange(len(ys)), near] * gaps, dose[near] * (gaps - 1)]
+    found = lanes(
+        lambda p, y: jnp.sum((p[0] * dose / (p[1] + dose) - y) ** 2), starts, ys
+    )
+    ys, constants = ys[found.success], found.params[found.success, 1:].astype(float)
+
+    def least(constants):
+        """The loss with the best height."""
+        curves = dose / (constants + dose)
+        return np.sum(ys**2, 1) - np.sum(curves * ys, 1) ** 2 / np.sum(curves**2, 1)
+
+    rooms = abs(constants + dose).min(1, keepdims=True)
+    around = np.min([least(constants + k * rooms) for k in (-0.9, -0.3, 0.3, 0.9)], 0)
+    is_short = (around < 0.999 * least(constants)) & (constants[:, 0] < 0)
+    # Where the height is next to nothing, a plateau can be flat to rounding.
+    is_plateau = found.value[found.success] > 0.9999 * np.sum(ys**2, 1)
+    assert not np.any(is_short & ~is_plateau) and np.sum(is_short) <= 2
+    assert np.mean(found.success) > 0.8
+
+
+@pytest.mark.slow
+def test_a_stall_in_a_curved_valley_is_no_success():
+    def fun(x, level):
+        return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x).sum() - level) ** 2
+
+    starts = np.random.default_rng(0).normal([0, 1], [0.01, 0.1], (200, 2))
+    found = lanes(fun, starts, np.full(200, 1.0001))
+    assert np.mean(found.success) > 0.1
+    assert_allclose(found.params[found.success].max(1), 9.106147, rtol=4e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
+@pytest.mark.slow
+def test_a_signal_on_a_large_known_baseline(method):
+    def fun(p, y, baseline):
+        return jnp.sum(
+            (baseline + p[0] * jnp.exp(-T / p[1]) + p[2] * np.sin(T) - y) ** 2
+        )
+
+    rng, baselines = np.random.default_rng(0), np.repeat([30, 100, 300.0], 40)
+    noise = np.tile([0, 0.003, 0.03, 0.2], 30)[:, None] * rng.normal(size=(120, 60))
+    signals = 2 * np.exp(-T / 2) + np.sin(T) / 2 + noise
+    starts = [2, 2, 0.5] * rng.uniform(0.7, 1.3, (120, 3))
+    found = lanes(fun, starts, baselines[:, None] + signals, baselines, method=method)
+    assert np.all(found.success)
+    plain = lanes(fun, starts, signals, 0 * baselines, method=method)
+    assert_allclose(found.params, plain.params, rtol=1e-3)
+
+
+CANCELLING = [
+    lambda z: jnp.sum(1 - jnp.cos(z)),
+    lambda z: jnp.sum(jnp.exp(z) - 1 - z),
+    lambda z: jnp.sum(jnp.sqrt(1 + z**2) - 1),
+    lambda z: 40 + jnp.sum(z**2 - 10 * jnp.cos(2 * z)),
+    lambda z: jax.lax.optimization_barrier(1e4 + z @ z) - 1e4,
+]
+POWERS = [
+    lambda z: jnp.sum(z**4),
+    lambda z: jnp.sum(z**6),
+    lambda z: (z @ z) ** 2,
+    lambda z: z[0] ** 4 + z[1:] @ z[1:],
+    lambda z: (
+        (z[0] + 10 * z[1]) ** 2
+        + 5 * (z[2] - z[3]) ** 2
+        + (z[1] - 2 * z[2]) ** 4
+        + 10 * (z[0] - z[3]) ** 4
+    ),
+]
+
+
+def shifted(funs, centres):
+    """Each function's fits, with its minimum at each centre."""
+    kinds = np.repeat(range(len(funs)), len(centres))
+    centres = np.tile(centres, (len(funs), 1))
+    starts = centres + 0.3 * np.random.default_rng(1).normal(size=centres.shape)
+    found = lanes(
+        lambda x, c, k: jax.lax.switch(k, funs, x - c), starts, centres, kinds
+    )
+    errors = abs(found.params - centres).max(1)
+    return found.success.reshape(len(funs), -1), errors
+
+
+@pytest.mark.slow
+def test_constants_that_cancel_in_the_value(x64):
+    centres = np.geomspace(0.1, 10, 40)[:, None] * [1, -2, 0.5, 3]
+    success, errors = shifted(CANCELLING, centres)
+    assert np.all(success) and errors.max() < (1e-6 if x64 else 1e-4)
+
+
+@pytest.mark.slow
+def test_minima_with_no_curvature(x64):
+    """Of Powell's function, with two such directions, a run cannot always tell."""
+    centres = np.r_[
+        np.zeros((10, 4)), 3 * np.random.default_rng(0).normal(size=(40, 4))
+    ]
+    success, errors = shifted(POWERS, centres)
+    assert np.all(success[:-1]) and np.all(success[-1, :10])
+    assert np.mean(success[-1]) > 0.85 and errors.max() < (1e-4 if x64 else 2e-2)
+
+
 def softmax_loss(w, y):
     logits = np.c_[np.ones(60), T / 10] @ w[:6].reshape(2, 3)
     labels = jax.nn.one_hot((7 * y).astype(int) % 3, 3)

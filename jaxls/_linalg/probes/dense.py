@@ -1,0 +1,161 @@
+"""A probe for each of a few parameters.
+
+Differences along the axes would lose a flat direction in the errors of the steep ones.
+A conjugate probe runs along it, and can be lengthened.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import vectors
+from jaxls._core.fusion import together
+from jaxls._core.scalars import divide, select
+from jaxls._core.vectors import Vector, combine, dot, dots, ravel
+from jaxls._linalg.probes.reading import CLEAR, Probe, Record
+from jaxls._linalg.probes.site import ESCAPE, ROUNDING, Finding, Site
+
+RETRIES = 4
+NEAR = 0.02  # At a minimum, Newton's step is within this share of each probe.
+STILL = 5e-3  # Within this share it is none, whatever it promises.
+VALID = 1.7  # The curvature holds within this times √reach of each parameter.
+
+
+class Dense(NamedTuple):
+    """A probe for each parameter, by the Gram-Schmidt process in the Hessian's norm."""
+
+    rows: Array  # A direction for each. Once probed, it has a curvature of 1.
+    roots: Array  # √(s·y) of its probe, or 0 if that showed no curvature.
+    removed: Array  # The curvature that conjugation has taken out of a row.
+    is_pending: Array
+    extents: Array  # How far a probe may move each parameter.
+    units: Array  # 1 / √Hᵢᵢ, or 0.
+    stiffness: Array
+    current: Array  # The row on trial.
+    step: Array  # Its probe.
+    share: Array  # Its parameter's term in the stiffness, by its probes so far.
+    record: Record
+    is_doubtful: Array  # Whether a row was neither convex nor flat.
+    has_flat: Array
+    escape: Array
+
+    @classmethod
+    def start(cls, site: Site, free: Vector) -> "Dense":
+        extents, no = ravel(site.extents()), site.value != site.value
+        zeros, count = jnp.zeros_like(extents), jnp.zeros((), jnp.int32)
+        rows = jnp.eye(len(zeros), dtype=zeros.dtype) * extents[None, :]
+        state = (rows, zeros, zeros, ravel(free), extents, zeros, jnp.sum(zeros))
+        trial = count, zeros, jnp.sum(zeros), Record(count, no, no, jnp.sum(zeros))
+        return cls(*state, *trial, no, no, zeros)._next(site)
+
+    @property
+    def noise(self) -> Array:
+        """In the value, as the probes have met it."""
+        return self.record.noise
+
+    def is_open(self) -> Array:
+        return jnp.any(self.is_pending)
+
+    def probe(self, site: Site) -> Vector:
+        return vectors.unravel(self.step, site.x)
+
+    def _next(self, site: Site) -> "Dense":
+        """Turns to the weightiest parameter, so that the noise is known early."""
+        grad = ravel(site.grad)
+        weights = select(self.is_pending, abs(grad * ravel(site.x)), -1)
+        index = jax.lax.argmax(weights, 0, jnp.int32)
+        row = vectors.row(self.rows, index)
+        is_row = jnp.arange(len(row), dtype=jnp.int32) == index
+        inwards = jnp.sum(select(is_row, ravel(site.inwards), 0))
+        sign = select(
+            inwards == 0, select(dot(grad, row) > 0, -1, inwards + 1), inwards
+        )
+        step = row * divide(sign, vectors.largest(row / self.extents))
+        record = jax.tree.map(jnp.zeros_like, self.record)._replace(noise=self.noise)
+        return self._replace(current=index, step=step, record=record)
+
+    def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Dense":
+        """The state after a probe, over which the value changed by `rise`."""
+        s, y = ravel(s), ravel(y)
+        is_row = jnp.arange(len(s), dtype=jnp.int32) == self.current
+        slope, bend, overlaps = dot(ravel(site.grad), s), dot(s, y), dots(self.rows, y)
+
+        # What the earlier probes explain is an error of the conjugation.
+        errors = select(self.roots > 0, overlaps, 0)
+        straight, curvature = s - combine(errors, self.rows), bend - dot(errors, errors)
+        moved, place, extent, removed = (
+            jnp.sum(select(is_row, abs(v), 0))
+            for v in (s, ravel(site.x), self.extents, self.removed)
+        )
+        alone = jnp.sqrt(removed * (moved / extent) ** 2 + abs(curvature))
+        # A long retry must not raise the noise by which it is judged.
+        share, is_first = (alone * divide(place, moved)) ** 2, self.record.tries == 0
+        share = select(is_first | ~(self.share < share), share, self.share)
+        probe = Probe(rise, slope, bend, curvature, alone, self.stiffness + share)
+        probe, share = together((probe, share))
+        _, slope, _, curvature, alone, stiffness = probe
+        length = vectors.largest(self.step / self.extents)
+        seen = probe.read(site, self.record, length)
+        is_rough, is_convex = seen.is_rough, seen.is_convex
+        step = seen.factor * select(is_rough, self.step, straight)
+        retried = self._replace(step=step, share=share, record=seen.record)
+
+        root = jnp.sqrt(abs(curvature))
+        unit = select(is_rough, 0, divide(straight, select(is_convex, root, alone)))
+        shares = select(self.is_pending & ~is_row & is_convex, overlaps / root, 0)
+        rows = self.rows - shares[:, None] * unit[None, :]
+        onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
+        leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
+        is_found = is_row & is_convex
+        done = self._replace(
+            record=seen.record,
+            rows=select(is_row[:, None], unit[None, :], rows),
+            roots=select(is_found, root, self.roots),
+            removed=self.removed + shares**2,
+            is_pending=self.is_pending & ~is_row,
+            extents=select(is_found, jnp.maximum(extent, moved), self.extents),
+            units=select(is_row & ~is_rough, divide(moved, alone), self.units),
+            stiffness=select(is_rough, self.stiffness, stiffness),
+            is_doubtful=self.is_doubtful | ~is_convex & seen.is_odd,
+            has_flat=self.has_flat | ~is_convex | seen.hides_slope,
+            escape=self.escape + leap,
+        )
+        is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls
+        return select(
+            is_done | (seen.record.tries > RETRIES), done._next(site), retried
+        )
+
+    def finding(self, site: Site, gtol: Array) -> Finding:
+        is_convex, slopes = self.roots > 0, dots(self.rows, ravel(site.grad))
+        newton = select(is_convex, -slopes, 0)
+        gain, is_small = dot(newton, newton) / 2, site.meets(gtol)
+        size, rounding = abs(site.value), site.rounding(self.stiffness)
+        is_near = abs(slopes) <= select(
+            is_convex,
+            NEAR * self.roots + rounding,
+            site.rounding(0 * gain) + jnp.sqrt(gain) / ROUNDING,
+        )
+        # Rounding hides the slope of a valley as it does its curvature. So a flat row
+        # counts as free only if the gradient is small, and if the parameters have not
+        # run off to where they cancel, unless the fit is exact.
+        cancels = (site.precision**0.7 * self.stiffness > size) & (size > rounding**2)
+        is_sure = ~self.is_doubtful & (is_small & ~cancels | ~self.has_flat)
+        distance = vectors.largest(divide(newton, self.roots))
+        is_spent = gain <= 2 * site.negligible(self.stiffness) + self.noise
+        is_spent |= distance <= max(site.reach, STILL)
+
+        # A `gtol` that is well above the gradient's rounding is still worth meeting.
+        blur = site.precision * divide(divide(ravel(site.x), self.units), self.units)
+        is_met = is_small | (gtol.astype(gain.dtype) < CLEAR * vectors.largest(blur))
+        is_lost = gain <= site.precision * size + (rounding / ROUNDING) ** 2
+        return Finding(
+            step=vectors.unravel(combine(newton, self.rows) + self.escape, site.x),
+            gain=gain,
+            distance=distance * site.reach**0.5 / VALID,
+            is_whole=~self.is_doubtful,
+            least_gain=jnp.zeros_like(gain),
+            is_minimum=is_spent & jnp.all(is_near) & is_sure,
+            is_accurate=is_met & is_lost & ~self.has_flat,
+        )

@@ -1,0 +1,171 @@
+"""Reads one probe: is the objective smooth along it, and is its curvature clear?"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core.fusion import together
+from jaxls._core.scalars import divide, select
+from jaxls._linalg.probes.site import ROUNDING, Site
+
+CLEAR, AIM = 10.0, 100.0  # The least ratio of signal to noise, and that of a retry.
+MAX_GROWTH, SHRINK = 1e4, 1 / 30  # Of a retry that is unclear, and one that is rough.
+REGROWTH = 4.0  # The length of the retry after noise, in first probes.
+MISFIT = 0.05  # By this share of s·y a value may miss its parabola.
+STEEPER = 0.3  # And by this much more it may lie below, as a power up to x⁶ does.
+NIL = 0.02  # A value under this share of s·y is as good as zero.
+FAR = 1e-3  # A minimum that is this share of a parameter away is elsewhere.
+
+
+class Record(NamedTuple):
+    """What the probes along one direction have shown so far."""
+
+    tries: Array
+    was_rough: Array  # Whether one fitted no power.
+    descends: Array  # Whether one led downhill.
+    noise: Array  # In the value. It is kept from one direction to the next.
+
+
+class Reading(NamedTuple):
+    """What one more probe shows."""
+
+    record: Record
+    is_rough: Array
+    is_convex: Array
+    is_concave: Array
+    is_flat: Array
+    is_odd: Array  # Whether the direction is in doubt, unless it is convex.
+    falls: Array  # Whether its value is clearly lower, with no minimum in sight.
+    leads_down: Array  # Whether it is worth taking as a step.
+    hides_slope: Array
+    factor: Array  # Of its retry.
+
+
+class Probe(NamedTuple):
+    """What a step s has shown, where y is the change in the gradient g."""
+
+    rise: Array
+    slope: Array  # s·g.
+    bend: Array  # s·y.
+    curvature: Array  # The part of that which earlier probes do not explain.
+    alone: Array  # √(s·y), had only the probe's own parameter moved.
+    stiffness: Array
+
+    def read(self, site: Site, old: Record, length: Array) -> Reading:
+        """`length` is the probe's, in first probes."""
+        # The stiffness cannot show the noise of constants that cancel. A shortened
+        # probe can, as nothing else is left of its misfit.
+        is_first, is_noise = old.tries == 0, (length < 1 / 2) & self._is_erratic(site)
+        noise = jnp.maximum(old.noise, select(is_noise, CLEAR * abs(self.misfit), 0))
+        # A misfit that outlasts a retry is put down to terms that cancel.
+        is_trusted, most = ~is_first & ~old.descends, site.noise(self.stiffness)
+        shape, is_clear, is_flat, hides_slope, is_lower, descends, growth = together(
+            (
+                self._fits(site, noise + select(is_trusted, most, 0)),
+                self._is_clear(site, is_first),
+                self._is_flat(site),
+                self._hides_slope(site),
+                self.rise < -most - noise,
+                self._descends(site, length),
+                self._growth(site),
+            )
+        )
+        # A power's chord overstates its curvature. That takes a retry to bear it out,
+        # or a value that is as good as zero.
+        (is_parabola, is_power), is_nil = shape, abs(site.value) < NIL * self.bend
+        may_be_power = is_trusted & ~old.was_rough | is_first & is_nil
+        is_rough = is_noise | ~select(may_be_power, is_power, is_parabola)
+        is_convex = is_clear & ~is_rough & (self.curvature > 0)
+        is_concave = is_clear & ~is_rough & (self.curvature < 0)
+        falls = ~is_convex & is_lower & ~(is_rough & is_first)
+
+        # A long retry may leave the objective's domain, which proves nothing.
+        counts = jnp.isfinite(self.rise + self.bend) | is_first
+        was_rough = old.was_rough | ~is_power & counts
+        flags = was_rough & ~is_noise, (old.descends | descends) & ~is_noise
+        is_odd = is_concave | falls | is_noise | flags[0] | flags[1]
+        shrink = select(is_noise, REGROWTH / length, SHRINK)
+        return Reading(
+            record=Record(old.tries + 1, *flags, noise),
+            is_rough=is_rough,
+            is_convex=is_convex,
+            is_concave=is_concave,
+            is_flat=is_flat & ~is_rough,
+            is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
+            falls=falls,
+            leads_down=(falls | descends & ~is_convex) & ~is_first,
+            hides_slope=hides_slope,
+            factor=select(is_rough, shrink, growth),
+        )
+
+    @property
+    def misfit(self) -> Array:
+        """How far the value lies above the parabola of the slopes."""
+        return self.rise - self.slope - self.bend / 2
+
+    def _is_erratic(self, site: Site) -> Array:
+        """Whether it misses by far more than a kink could, which is half of s·y."""
+        return abs(self.misfit) > 2 * abs(self.bend) + self._squares_noise(site)
+
+    def _descends(self, site: Site, length: Array) -> Array:
+        """Whether values and slopes agree that it leads downhill, and a good way."""
+        noise = self._squares_noise(site) + site.rounding(self.stiffness) ** 2
+        is_far = -self.slope * length * site.reach > FAR * self.bend
+        return is_far & (jnp.maximum(self.rise, self.slope) < -noise)
+
+    def _fits(self, site: Site, noise: Array) -> tuple[Array, Array]:
+        """Whether a parabola fits, and whether that or a power such as x⁴ does.
+
+        A kink or a plateau rises more, and a pole less. A value that does not change is
+        too coarse to tell. `noise` is allowed beyond that of a sum of squares.
+        """
+        misfit, size = select(self.rise == 0, 0, self.misfit), abs(self.bend)
+        most = MISFIT * size + self._squares_noise(site) + noise
+        is_power = (misfit <= most) & (misfit >= -most - STEEPER * size)
+        return is_power & (misfit >= -most), is_power
+
+    def _is_clear(self, site: Site, is_first: Array) -> Array:
+        """Whether the curvature is more than rounding can fake."""
+        rounding = site.rounding(self.stiffness)
+        least = select(is_first, rounding / ROUNDING, CLEAR * rounding) ** 2
+        errors = self._error(site) + self._unseen(site) + self.bend - self.curvature
+        return abs(self.curvature) > least + errors
+
+    def _is_flat(self, site: Site) -> Array:
+        """Whether it shows no curvature, and was long enough to."""
+        unseen = self._unseen(site)
+        return (abs(self.bend) <= unseen) & (unseen > (CLEAR * self._noise(site)) ** 2)
+
+    def _hides_slope(self, site: Site) -> Array:
+        """Whether it runs along a valley so narrow that rounding may hide its slope."""
+        is_narrow = self.curvature < site.precision / site.reach * self.alone**2
+        hidden = self._error(site) * divide(self._error(site), self.curvature)
+        return is_narrow & (CLEAR * hidden > abs(site.value))
+
+    def _growth(self, site: Site) -> Array:
+        """How much longer it must be, to be either clear or flat."""
+        noise, error, size = self._noise(site), self._error(site), abs(self.bend)
+        growth = jnp.maximum(
+            jnp.clip(AIM * noise / jnp.sqrt(size + self._unseen(site)), 1, MAX_GROWTH),
+            ROUNDING * error / (size + error / CLEAR),
+        )
+        return select(self.alone > noise, growth, MAX_GROWTH)
+
+    def _squares_noise(self, site: Site) -> Array:
+        """That of the value, if it is a sum of squares."""
+        size = abs(site.value) + abs(self.bend)
+        return site.noise(ROUNDING * jnp.sqrt(self.stiffness) * jnp.sqrt(size))
+
+    def _error(self, site: Site) -> Array:
+        """That of s·y. Each entry of y is rounded by itself, whatever the direction."""
+        terms = CLEAR * jnp.sqrt(abs(site.value)) + jnp.sqrt(self.stiffness) / ROUNDING
+        return site.precision * self.alone * terms
+
+    def _noise(self, site: Site) -> Array:
+        error = self._error(site) / CLEAR**3
+        return jnp.sqrt(site.rounding(self.stiffness) ** 2 + error)
+
+    def _unseen(self, site: Site) -> Array:
+        """Less than this is no curvature, however long the probe."""
+        return ROUNDING * site.precision * self.alone**2
