@@ -48,7 +48,6 @@ WITHOUT: dict[str, tuple[Any, str, Any] | None] = {
     "origin": (monitor, "SHRUNK", 0.0),
     "guessed-units": (restart, "_units", lambda x, *_: jnp.ones_like(x)),
     "first-length": (restart, "_first_length", lambda size, _: jnp.ones_like(size)),
-    "dither": (restart, "_dither", lambda grad, _: jnp.ones_like(grad)),
     "stretch": (step, "STRETCH", 0.0),
     "noise": (step, "recovery", _tolerance_with(noise=0.0)),
     "crossing": (step, "recovery", _tolerance_with(crosses_kinks=False)),
@@ -63,6 +62,7 @@ class Case(NamedTuple):
     is_right: Callable[[Any], bool]
     method: str = "lbfgs"
     gtol: float | None = None
+    search: Any = None
 
 
 @functools.cache
@@ -109,6 +109,15 @@ def _units() -> Iterator[Case]:
         yield Case(_posed(fun, np.ones(3), "float32", y), is_right)
 
 
+def _near_starts() -> Iterator[Case]:
+    """Decays from within a tenth of the truth, in float32. They get 25 evaluations."""
+    model, rng = everyday.MODELS["decay"], np.random.default_rng(1)
+    fun = functools.partial(model.loss)
+    for truth, y in zip(*everyday.problems(model, 20, "float32"), strict=True):
+        problem = _posed(fun, truth * rng.uniform(0.9, 1.1, 3), "float32", y)
+        yield Case(problem, lambda r: r.success and r.num_evals <= 25)
+
+
 def _kinks() -> Iterator[Case]:
     """By L-BFGS and by CG, to within 2e-4 of the value that BFGS finds."""
     solve = Solver()
@@ -147,6 +156,13 @@ def _endings() -> Iterator[Case]:
             )
 
 
+def _backtracking() -> Iterator[Case]:
+    """The endings in float64, with a search that never lengthens a step."""
+    for case in _endings():
+        if case.problem.x0.dtype == "float64":
+            yield case._replace(search=jaxls.Backtracking())
+
+
 def _cutest(precision: str, gtol: float) -> Iterator[Case]:
     names = SUITES["unconstrained"].names
     cutest.export_missing(names, precision)
@@ -159,8 +175,10 @@ def _cutest(precision: str, gtol: float) -> Iterator[Case]:
 SETS = {
     "NIST": _nist,
     "Units": _units,
+    "Near": _near_starts,
     "Kinks": _kinks,
     "Endings": _endings,
+    "Backtracking": _backtracking,
     "CUTEst-64": functools.partial(_cutest, "float64", 1e-6),
     "CUTEst-32": functools.partial(_cutest, "float32", 1e-3),
 }
@@ -172,14 +190,15 @@ class Solver:
     def __init__(self) -> None:
         self.objective = CountedObjective()
 
-        def run(x0: Any, method: str, gtol: float | None) -> Any:
-            return jaxls.minimize(self.objective.fun, x0, method, gtol=gtol)
+        def run(x0: Any, method: str, gtol: float | None, search: Any) -> Any:
+            fun = self.objective.fun
+            return jaxls.minimize(fun, x0, method, gtol=gtol, search=search)
 
         self.run = jax.jit(run, static_argnums=(1, 2), compiler_options=QUICK)
 
     def __call__(self, case: Case) -> Any:
         self.objective.start(case.problem)
-        return jax.device_get(self.run(case.problem.x0, case.method, case.gtol))
+        return jax.device_get(self.run(case.problem.x0, *case[2:]))
 
 
 def main() -> None:

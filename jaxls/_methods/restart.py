@@ -19,7 +19,6 @@ BY_GRADIENT, BY_MAGNITUDE = 2, 0  # The count of stalls, modulo the guesses.
 SAME_UNITS = 10.0  # Magnitudes within this factor of each other show no units.
 WIDEST = 1e15  # The widest ratio of units. Its square fits in float32.
 TRIAL_SHARE = 0.01  # The share of the value that a first trial promises after a stall.
-DITHER_STRIDE = 97.3  # Any number that is large and far from round.
 
 
 def steepest_descent(
@@ -38,8 +37,7 @@ def steepest_descent(
     typical = vectors.largest(vectors.multiply(x, shares))  # Of those that matter.
 
     units = _units(x, shares, typical, stalls)
-    weights = jax.tree.map(lambda u, g: u * _dither(g, stalls), units, moduli)
-    down = jax.tree.map(lambda w, g: -w * divide(g, steepest), weights, iterate.grad)
+    down = jax.tree.map(lambda u, g: -u * divide(g, steepest), units, iterate.grad)
     norm = jnp.sqrt(select(steepest > 0, vectors.dot(down, down), 1))
     steepness = steepest * norm
 
@@ -50,7 +48,7 @@ def steepest_descent(
     shortest = eps(top) ** 0.5 * jnp.minimum(top, typical)
     length = select((promise > 0) & (stalls < 2), length, jnp.maximum(length, shortest))
     factor = divide(length, norm) if scaled else steepest
-    direction = jax.tree.map(lambda w, d: w * (factor * d), weights, down)
+    direction = jax.tree.map(lambda u, d: u * (factor * d), units, down)
     return direction, divide(length, steepness), jax.tree.map(jnp.square, units)
 
 
@@ -75,16 +73,3 @@ def _first_length(typical: Array, to_zero: Array) -> Array:
     """1, unless both the parameters and the distance to a value of 0 say otherwise."""
     low, high = jnp.minimum(typical, to_zero), jnp.maximum(typical, to_zero)
     return jnp.clip(1, TRIAL_SHARE * low, select(high > 0, high, 1))
-
-
-def _dither(grad: Array, stalls: Array) -> Array:
-    """Ones, until every guess has stalled. Then weights that differ each time.
-
-    A step that moves other parameters may yet find a better neighbour among the floats.
-    """
-    arbitrary = (
-        DITHER_STRIDE
-        * stalls.astype(grad.dtype)
-        * jnp.log(grad + (grad == 0).astype(grad.dtype))
-    )
-    return select(stalls > NUM_GUESSES, jnp.square(arbitrary - jnp.floor(arbitrary)), 1)
