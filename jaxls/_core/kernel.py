@@ -10,9 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import Jaxpr, jaxprs_in_params, subjaxprs
+
+from jaxls._core import products
 
 MAX_SIZE = 1024  # Of any array. From four times as many, a library does the sums.
+IS_TOLD = jax.__version_info__ < (0, 12)
+MAX_BYTES = 2**16  # Untold, XLA makes a kernel of a loop that writes about so many.
 
 _KNOWN = frozenset(
     """
@@ -36,7 +40,14 @@ def fits(jaxpr: Jaxpr) -> bool:
     if jaxpr.effects or not is_alone or jax.default_backend() != "cpu":
         return False
     inputs = (x.aval for x in (*jaxpr.constvars, *jaxpr.invars))
-    return all(map(_is_small, inputs)) and all(map(_is_known, equations(jaxpr)))
+    parts = list(equations(jaxpr))
+    if not (all(map(_is_small, inputs)) and all(map(_is_known, parts))):
+        return False
+    # Side by side, the `scan` of a factorization costs more than any dispatch.
+    has_scan = any(equation.primitive.name == "scan" for equation in parts)
+    if any(map(_multiplies_matrices, parts)):
+        return IS_TOLD and has_scan  # A library does that, unless it becomes sums.
+    return IS_TOLD or has_scan or sum(map(_bytes, parts)) <= MAX_BYTES
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -48,7 +59,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     """A function of arrays whose program `fits`, as one kernel."""
-    if jax.__version_info__ >= (0, 12):
+    if not IS_TOLD:
         return fun
 
     @jax.jit
@@ -57,7 +68,8 @@ def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         # And XLA aborts on an input that it finds unused, so each has a result, and a
         # barrier outside keeps a constant from taking its place.
         samples = [x.ravel()[:1] for x in arrays]
-        return jax.tree.map(jax.lax.optimization_barrier, (fun(*arrays), samples))
+        results = products.by_sums(fun, *arrays)
+        return jax.tree.map(jax.lax.optimization_barrier, (results, samples))
 
     return lambda *arrays: [
         set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false")
@@ -71,10 +83,21 @@ def _is_known(equation: Any) -> bool:
         return False
     if equation.primitive.name != "dot_general":
         return True
-    # A library does the product of two matrices, however small.
-    (summed, _), (batch, _) = equation.params["dimension_numbers"]
-    is_real = all(x.dtype in (jnp.float32, jnp.float64) for x in types)
-    return is_real and not batch and len(summed) in (types[0].ndim, types[1].ndim)
+    _, (batch, _) = equation.params["dimension_numbers"]
+    return not batch and all(x.dtype in (jnp.float32, jnp.float64) for x in types)
+
+
+def _multiplies_matrices(equation: Any) -> bool:
+    if equation.primitive.name != "dot_general":
+        return False
+    (summed, _), _ = equation.params["dimension_numbers"]
+    return all(atom.aval.ndim > len(summed) for atom in equation.invars)
+
+
+def _bytes(equation: Any) -> int:
+    """What it writes, unless it only holds other equations."""
+    results = () if list(jaxprs_in_params(equation.params)) else equation.outvars
+    return sum(x.aval.size * x.aval.dtype.itemsize for x in results)
 
 
 def _is_small(array: Any) -> bool:

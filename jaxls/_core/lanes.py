@@ -5,11 +5,14 @@ hundreds of small operations. One after another, in one kernel, none of that hap
 But a kernel uses one core, and has no wide operations.
 """
 
+import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxls._core import autodiff, debugging, kernel
 from jaxls._core.vectors import PyTree
@@ -20,6 +23,7 @@ Flat = Callable[..., list[Any]]
 CHOICES = ("auto", "sequential", "parallel")
 FEW_CORES = 4  # With more, wide operations make up for their waste,
 FEW_LANES = 1000  # unless they are too narrow for XLA to share among cores.
+WINDOW = 64
 
 
 def check(batching: Any) -> None:
@@ -54,7 +58,8 @@ def _with_rule(fun: Flat, is_kernel: bool, is_forced: bool) -> Flat:
     def rule(size: Any, batched: list[bool], *inputs: Any) -> Any:
         def in_turn(*inputs: Any) -> list[Any]:
             rows, rebuild = autodiff.partition(list(inputs), batched)
-            return jax.lax.map(lambda row: fun(*rebuild(row)), rows)
+            each = _by_windows if is_kernel and not kernel.IS_TOLD else jax.lax.map
+            return each(lambda row: fun(*rebuild(row)), rows)
 
         is_whole = all(jax.typeof(x).sharding.mesh.empty for x in inputs)
         can_loop = is_whole and isinstance(size, int) and size > 0
@@ -67,6 +72,35 @@ def _with_rule(fun: Flat, is_kernel: bool, is_forced: bool) -> Flat:
     wrapped = jax.custom_batching.custom_vmap(kernel.fused(fun) if is_kernel else fun)
     wrapped.def_vmap(rule)
     return wrapped
+
+
+def _by_windows(fun: Callable[[Any], list[Any]], rows: list[Any]) -> list[Any]:
+    """`lax.map`, a few rows at a time. The last window may repeat some.
+
+    By itself, XLA makes no kernel of a loop that reads or writes several large arrays.
+    """
+    size = len(rows[0])
+    count = math.ceil(size / WINDOW)
+    if count == 1:
+        return jax.lax.map(fun, rows)
+    width = math.ceil(size / count)
+
+    @jax.jit
+    def window(start: Any) -> list[Any]:
+        parts = [jax.lax.dynamic_slice_in_dim(x, start, width) for x in rows]
+        return jax.lax.map(fun, parts)
+
+    def turn(results: list[Any], start: Any) -> tuple[list[Any], None]:
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+        return [
+            write(*pair, start) for pair in zip(results, window(start), strict=True)
+        ], None
+
+    starts = width * jnp.arange(count, dtype=jnp.int32)
+    blank = [
+        jnp.zeros((size, *x.shape[1:]), x.dtype) for x in window.eval_shape(starts[0])
+    ]
+    return jax.lax.scan(turn, blank, starts)[0]
 
 
 def _is_quicker_in_turn(size: int) -> bool:

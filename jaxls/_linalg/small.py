@@ -4,6 +4,7 @@ Larger matrices go to LAPACK.
 """
 
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxls._core.scalars import divide, eps, select
 from jaxls._core.sharding import is_on_one_device
 
 MAX_SIZE = 8
+MAX_ROTATED = 5  # With more rows, Jacobi's method loses to LAPACK even in a kernel.
 MAX_SWEEPS = 20  # Jacobi's method converges quadratically, in about five.
 
 
@@ -44,9 +46,8 @@ def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
         x = _at(rest, j) / _at(column, j)
         return rest - column[:, None] * x[None, :], x
 
-    rows = jnp.arange(len(lower), dtype=jnp.int32)
-    columns = lower if transposed else lower.T
-    return jax.lax.scan(substitute, b, (rows, columns), reverse=transposed)[1]
+    steps = jnp.arange(len(lower), dtype=jnp.int32), lower if transposed else lower.T
+    return jax.lax.scan(substitute, b, steps, reverse=transposed, unroll=True)[1]
 
 
 def inverse(matrix: Array) -> Array:
@@ -64,9 +65,15 @@ def inverse(matrix: Array) -> Array:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues, in any order, and their vectors as columns. Jacobi's method."""
-    if not _is_small(matrix):
-        return jnp.linalg.eigh(matrix)
+    """The eigenvalues, in any order, and their vectors as columns."""
+    if _is_small(matrix) and len(matrix) <= MAX_ROTATED:
+        return _by_rotations(matrix)
+    return jnp.linalg.eigh(matrix)
+
+
+@jax.custom_batching.custom_vmap
+def _by_rotations(matrix: Array) -> tuple[Array, Array]:
+    """Jacobi's method."""
     size, matrix = len(matrix), matrix / 2 + matrix.T / 2
     rows, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(size, dtype=bool)
     pairs = jnp.array(list(itertools.combinations(range(size), 2)), jnp.int32)
@@ -99,13 +106,18 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     def sweep(
         carry: tuple[Array, tuple[Array, Array]],
     ) -> tuple[Array, tuple[Array, Array]]:
-        new = carry[0] + 1, jax.lax.scan(rotate, carry[1], pairs)[0]
-        return select(is_open(carry), new, carry)
+        return carry[0] + 1, jax.lax.scan(rotate, carry[1], pairs)[0]
 
     found = matrix, jnp.zeros_like(matrix) + identity.astype(matrix.dtype)
     if size > 1:
         _, found = batching.while_any(is_open, sweep, (jnp.zeros((), jnp.int32), found))
     return diagonal(found[0]), found[1].T
+
+
+@_by_rotations.def_vmap
+def _side_by_side(size: int, batched: Any, matrices: Array) -> Any:
+    """Such lanes are no kernel, and each rotation would be several dispatches."""
+    return tuple(jnp.linalg.eigh(matrices)), (True, True)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -57,6 +57,27 @@ def test_a_small_hessian_needs_no_library(method):
     assert_allclose(jax.jit(jax.vmap(one))(YS[0]), TRUTHS[0], rtol=1e-7)
 
 
+@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("method", ["newton", "trust-region"])
+@pytest.mark.slow
+def test_a_hessian_of_matrix_products(method, size):
+    """They go in a kernel only as sums. Side by side, LAPACK finds the eigenvalues."""
+    xs = RNG.normal(size=(11, 12, size))
+
+    def one(x):
+        def fun(w):
+            return jnp.sum(jnp.cosh(x @ (w - 0.5)))
+
+        return jaxls.minimize(fun, jnp.zeros(size), method, gtol=1e-9).params
+
+    in_turn = kernel.IS_TOLD and (method, size) != ("trust-region", 7)
+    assert runs_in_turn(one, xs) == in_turn
+    parts = kernel.equations(jax.make_jaxpr(jax.vmap(one))(xs).jaxpr)
+    has_lapack = any(part.primitive.name == "eigh" for part in parts)
+    assert has_lapack == (method == "trust-region" and not in_turn)
+    assert_allclose(jax.jit(jax.vmap(one))(xs), 0.5, rtol=1e-7)
+
+
 def test_many_lanes_on_many_cores_run_side_by_side(monkeypatch):
     monkeypatch.setattr(lanes.os, "sched_getaffinity", lambda _: set(range(32)))
     assert runs_in_turn(fit, YS[0]) and not runs_in_turn(fit, np.ones((5000, 12)))
@@ -107,3 +128,21 @@ def test_an_input_that_the_kernel_does_not_need():
 def test_an_unknown_way_is_named():
     with pytest.raises(ValueError, match="`batching` must be one of"):
         fit(YS[0, 0], batching="serial")
+
+
+@pytest.mark.parametrize("size", [lanes.WINDOW, 2 * lanes.WINDOW + 3])
+def test_every_lane_gets_its_own_result_from_windows_that_overlap(monkeypatch, size):
+    monkeypatch.setattr(kernel, "IS_TOLD", False)
+    rows = np.arange(2.0 * size).reshape(size, 2)
+    assert runs_in_turn(lambda x: lanes.call(jnp.sum, x, "auto"), rows[: lanes.WINDOW])
+    found = jax.jit(jax.vmap(lambda x: lanes.call(jnp.sum, x, "auto")))(rows)
+    assert_array_equal(found, rows.sum(1))
+
+
+def test_a_fit_that_xla_would_not_make_one_kernel_runs_side_by_side(monkeypatch):
+    def smooth(y):
+        return jaxls.minimize(lambda x: jnp.sum(jnp.cosh(x - y)), 0 * y, gtol=1e-6)
+
+    monkeypatch.setattr(kernel, "IS_TOLD", False)
+    assert runs_in_turn(smooth, np.ones((7, 3)))
+    assert not runs_in_turn(smooth, np.ones((7, 100)))
