@@ -208,19 +208,22 @@ def add(a: PyTree, b: PyTree) -> PyTree:
 
 def inner(a: PyTree, b: PyTree, like: Array) -> Array:
     """Re Σ a·b, without conjugation, typed as the scalar `like`."""
-
-    def term(x: Array, y: Array) -> Array:
-        total = _sum(jnp.real(widen(x) * widen(y))).astype(like.dtype)
-        # Under `shard_map`, the devices may each hold a part of one leaf.
-        parts = tuple(varying_axes(total) - varying_axes(like))
-        return jax.lax.psum(total, parts) if parts else total
-
-    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(term, a, b)))
+    return _summed(jax.tree.map(lambda x, y: widen(x) * widen(y), a, b), like)
 
 
 def all_finite(tree: PyTree, like: Array) -> Array:
     """Whether the tree holds neither NaN nor an infinity."""
-    return inner(tree, jax.tree.map(jnp.zeros_like, tree), like) == 0
+    return _summed(jax.tree.map(lambda x: widen(x - x), tree), like) == 0
+
+
+def _summed(terms: PyTree, like: Array) -> Array:
+    def part(leaf: Array) -> Array:
+        total = _sum(jnp.real(leaf)).astype(like.dtype)
+        # Under `shard_map`, the devices may each hold a part of one leaf.
+        axes = tuple(varying_axes(total) - varying_axes(like))
+        return jax.lax.psum(total, axes) if axes else total
+
+    return functools.reduce(operator.add, map(part, jax.tree.leaves(terms)))
 
 
 def _sum(x: Array) -> Array:
@@ -256,7 +259,8 @@ def dot(a: Vector, b: Vector) -> Array:
 
 
 def total(vector: Vector) -> Array:
-    return dot(vector, jax.tree.map(jnp.ones_like, vector))
+    terms = jax.tree.map(widen, vector)
+    return _summed(terms, like=vary(zero(vector), varying_axes(vector)))
 
 
 def dots(rows: Vector, vector: Vector) -> Array:

@@ -78,8 +78,7 @@ class Line(NamedTuple):
         if not self.needs_slope:
             value, aux = self.objective(params)
             return Point(step, value, jnp.full_like(value, jnp.nan)), None, aux
-        value, aux, gradient = self.objective.forward_pass(params)
-        grad = gradient()
+        value, grad, aux = self.objective.trial(params)
         slope = vectors.inner(grad, self.direction, like=value)
         return Point(step, value, slope), grad, aux
 
@@ -179,7 +178,7 @@ def _with_slopes(
         if trusts_start and keeps:
             end = _with_aux(line, state.step_size, end._replace(value=state.best_value))
         elif trusts_start:
-            end = _unless_at_start(state.step_size == 0, end, start)
+            end = select(state.step_size == 0, start._replace(aux=end.aux), end)
         return _Ending(state.step_size, state.status, state.num_evals), end
 
     blank = jax.tree.map(jnp.zeros_like, start)
@@ -214,7 +213,7 @@ def _without_slopes(
     finite gradient starts again, and is wary: it waits at each trial below the start.
     """
     passes = line.objective.passes(line.params, line.return_grad)
-    first, yes = state, state.status == state.status
+    yes = state.status == state.status
 
     def told(state: Any, value: Array, tape: Tape | None) -> tuple[Any, Tape | None]:
         trial = Point(state.step_size, value, jnp.full_like(value, jnp.nan))
@@ -242,13 +241,20 @@ def _without_slopes(
         )
         grad = passes.backward(line.params_at(state.step_size), forward)
         is_void = ~yes if grad is None else ~vectors.all_finite(grad, forward.value)
-        new, tape = told(state, jnp.where(is_void, jnp.nan, forward.value), tape)
+        value = jnp.where(is_void, jnp.nan, forward.value)
         is_running = state.status == Status.RUNNING
         restarts = is_void & ~is_running & ~is_wary & (state.step_size != 0)
         goes_on = restarts | is_running & (is_void | is_wary)
+        goes_on, is_wary, restarts, is_void, value = together(
+            (goes_on, is_wary | restarts, restarts, is_void, value)
+        )
+        new, tape = told(state, value, tape)
+        if grad is not None:
+            new = batching.where_any(
+                restarts, lambda _: line.first_state(*start[:2]), new
+            )
         end = Evaluation(forward.value, grad, forward.aux)
-        new = select(restarts, first, new)
-        return goes_on, is_wary | restarts, new, (end, is_void), tape
+        return goes_on, is_wary, new, (end, is_void), tape
 
     blank = batching.per_lane((jax.tree.map(jnp.zeros_like, start), yes), state.status)
     *_, state, (end, is_void), tape = batching.while_any(
@@ -261,7 +267,8 @@ def _without_slopes(
     is_false = is_void & (state.status == Status.CONVERGED)
     status = jnp.where(is_false, int(Status.NON_FINITE), state.status)
     state = _Ending(step, status, state.num_evals)
-    end = _unless_at_start(step == 0 if trusts_start else is_void, end, start)
+    stays = step == 0 if trusts_start else is_void
+    end = select(stays, start._replace(aux=end.aux), end)
     if jax.tree.leaves(end.aux):
         end = end._replace(aux=_aux_at_start(line, is_void, end.aux))
     return state, line.params_at(step), end, tape
@@ -271,12 +278,6 @@ class _Ending(NamedTuple):
     step_size: Array
     status: Array
     num_evals: Array
-
-
-def _unless_at_start(stays: Array, end: Evaluation, start: Evaluation) -> Evaluation:
-    """If the search stays, its value and gradient are those that the caller gave."""
-    value, grad = select(stays, start[:2], end[:2])
-    return Evaluation(value, grad, end.aux)
 
 
 def _recorded(tape: Tape | None, row: Array, entry: Tape) -> Tape | None:

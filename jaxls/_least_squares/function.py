@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jaxls._core import debugging, nodes, vectors
 from jaxls._core.vectors import PyTree
-from jaxls._objective import arguments, second_order
+from jaxls._objective import arguments
 from jaxls._objective.control import holds
-from jaxls._objective.passes import is_about_a_loop
+from jaxls._objective.second_order import RULE, has_reverse_mode
 from jaxls._objective.tracing import Function
 
 
@@ -82,20 +82,6 @@ def allowed_modes(
     if debugging.jit_is_disabled():  # Loops are Python's, and values must be concrete.
         return ("reverse",)
     jaxpr = jax.make_jaxpr(lambda x: fun(x))(params).jaxpr
-    if holds(jaxpr, "while") and not _has_reverse_mode(fun, params):
+    if holds(jaxpr, "while") and not has_reverse_mode(lambda x: fun(x)[0], params):
         return ("forward",)
-    return ("reverse",) if holds(jaxpr, second_order.RULE) else ("forward", "reverse")
-
-
-def _has_reverse_mode(fun: Callable[[PyTree], Any], params: PyTree) -> bool:
-    def pulled_back(params: PyTree) -> PyTree:
-        residuals, pull_back, _ = jax.vjp(fun, params, has_aux=True)
-        return pull_back(residuals)
-
-    try:
-        jax.eval_shape(pulled_back, params)
-    except ValueError as error:
-        if not is_about_a_loop(error):
-            raise
-        return False
-    return True
+    return ("reverse",) if holds(jaxpr, RULE) else ("forward", "reverse")

@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
-from jax.extend.core import Jaxpr, Literal, subjaxprs
+from jax.extend.core import Jaxpr, Literal
 from jax.sharding import Sharding
 
 from jaxls._core.autodiff import partition_floats
+from jaxls._core.kernel import equations
 
 Body: TypeAlias = Callable[..., list[Any]]
 
@@ -97,9 +98,7 @@ def opened(jaxpr: Any) -> Any:
 
 def holds(jaxpr: Jaxpr, primitive: str) -> bool:
     """Whether the primitive of this name occurs in the jaxpr, at any depth."""
-    return any(eqn.primitive.name == primitive for eqn in jaxpr.eqns) or any(
-        holds(inner, primitive) for inner in subjaxprs(jaxpr)
-    )
+    return any(eqn.primitive.name == primitive for eqn in equations(jaxpr))
 
 
 def _scan_sizes(params: dict[str, Any]) -> tuple[int, int]:

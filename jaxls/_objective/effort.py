@@ -1,47 +1,41 @@
 """How hard XLA should work on a program that is called outside `jit`."""
 
+import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
-from jaxls._core import vectors
+from jaxls._core import kernel, vectors
 
 _OLD = jax.__version_info__ < (0, 11)  # Later versions abort on the flag below.
 _EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _OLD else {}
 QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, **_EMITTERS}
 BRISK: dict[str, Any] = {"xla_backend_optimization_level": 1, **_EMITTERS}
 
-# For each, the most parameters, and the most numbers that a step's derivatives touch.
-LIMITS = ((QUICK, 4, 1_000), (BRISK, vectors.FEW, 100_000))
-
 
 def options(
-    jaxprs: list[Jaxpr], like: Any, inputs: Any, uses_hessian: bool
+    jaxprs: list[Jaxpr], like: Any, inputs: Any, by_columns: bool
 ) -> dict[str, Any] | None:
     """The compiler's options for a run of these functions, if not its defaults.
 
     On a CPU a small fit runs for milliseconds and compiles for seconds. With less of
-    the optimizer it compiles sooner, and a call takes at most about twice as long. Past
-    the limits of `QUICK`, it could take over ten times as long.
+    the optimizer it compiles sooner. A call then takes under twice as long, or three
+    times with a thousand steps. One kernel loses most, as no dispatch hides its sums.
     """
-    if jax.default_backend() != "cpu":
+    size, equations = vectors.size(like), map(kernel.equations, jaxprs)
+    work = sum(map(_work, itertools.chain(*equations))) * (size if by_columns else 1)
+    data, is_kernel = sum(map(np.size, inputs)), all(map(kernel.fits, jaxprs))
+    most, most_work = (4, 1_000) if is_kernel else (24, 5_000)
+    if jax.default_backend() != "cpu" or size > vectors.FEW or work + data > 100_000:
         return None
-    size = vectors.size(like)
-    work = sum(sum(_work(jaxpr)) for jaxpr in jaxprs) * (size if uses_hessian else 1)
-    work += sum(np.size(x) for x in inputs)
-    suited = (x for x, most, most_work in LIMITS if size <= most and work <= most_work)
-    return next(suited, None)
+    return QUICK if size <= most and work + data / 10 <= most_work else BRISK
 
 
-def _work(jaxpr: Jaxpr) -> Iterator[float]:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in ("while", "scan"):
-            yield math.inf
-        for inner in jaxprs_in_params(equation.params):
-            yield from _work(inner)
-        atoms = (*equation.invars, *equation.outvars)
-        yield max((getattr(atom.aval, "size", 1) for atom in atoms), default=0)
+def _work(equation: Any) -> float:
+    """The numbers that an equation writes. A library does the work of a product."""
+    is_loop = equation.primitive.name in ("while", "scan")
+    sizes = (getattr(atom.aval, "size", 1) for atom in equation.outvars)
+    return math.inf if is_loop else sum(sizes)

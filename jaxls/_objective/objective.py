@@ -1,8 +1,8 @@
 """The objective as the loops see it: a pytree that gives values and derivatives."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,13 @@ from jax import Array
 
 from jaxls._core import debugging, packing, vectors
 from jaxls._core.vectors import PyTree, Vector
-from jaxls._objective import second_order
 from jaxls._objective.forward import in_forward_mode
 from jaxls._objective.passes import Passes, pulled_back, repeating, saving
+from jaxls._objective.second_order import (
+    calls_custom_vjp,
+    has_reverse_mode,
+    without_rules,
+)
 
 
 class Evaluation(NamedTuple):
@@ -35,11 +39,8 @@ class Objective:
 
     def zeros(self, params: PyTree) -> tuple[Array, PyTree]:
         """Zeros with the types of the value and the auxiliary data."""
-        like = (
-            self(params)
-            if debugging.jit_is_disabled()
-            else jax.eval_shape(self, params)
-        )
+        is_eager = debugging.jit_is_disabled()
+        like = self(params) if is_eager else jax.eval_shape(self, params)
         return jax.tree.map(jnp.zeros_like, like)
 
     def evaluate(self, params: PyTree) -> Evaluation:
@@ -47,23 +48,26 @@ class Objective:
         value, pull_back, aux = jax.vjp(self.fun, params, has_aux=True)
         return Evaluation(value, pulled_back(pull_back, jnp.ones_like(value)), aux)
 
-    def forward_pass(
-        self, params: PyTree
-    ) -> tuple[Array, PyTree, Callable[[], PyTree]]:
-        """The value, the auxiliary data, and a function that gives the gradient."""
+    def trial(self, params: PyTree) -> Evaluation:
+        """The same, but with any gradient where the value is not finite."""
+        if self._has_own_gradient:
+            return self.evaluate(params)
         value, pull_back, aux = jax.vjp(self.fun, params, has_aux=True)
         # A seed that waits for the value lets XLA reuse the forward pass's memory.
         seed = jnp.isfinite(value).astype(value.dtype)
-        return value, aux, lambda: pulled_back(pull_back, seed)
+        return Evaluation(value, pulled_back(pull_back, seed), aux)
+
+    @property
+    def _has_own_gradient(self) -> bool:
+        return type(self).evaluate is not Objective.evaluate
 
     def passes(self, like: PyTree, has_backward: bool) -> Passes:
         """The two passes apart, for a loop that wants the gradient of its last turn."""
         if not has_backward:
             return repeating(self, like)._replace(backward=lambda *_: None)
-        has_own_gradient = type(self).evaluate is not Objective.evaluate
         # Under `shard_map`, a loop would change the types of what is saved.
         is_mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)
-        if has_own_gradient or is_mapped or debugging.jit_is_disabled():
+        if self._has_own_gradient or is_mapped or debugging.jit_is_disabled():
             return repeating(self, like)
         return saving(self.fun, like)
 
@@ -77,20 +81,13 @@ class Objective:
 
     def hessian(self, params: PyTree) -> Callable[[Vector], Vector]:
         """The product with the Hessian, as a pytree. All products share one pass."""
-        x = vectors.from_params(params)
-
-        def gradient(x: Vector) -> Vector:
-            return self.gradient(x, params)
-
+        x, gradient = vectors.from_params(params), partial(self.gradient, like=params)
         # Looking at the program would show the objective abstract values.
         if not debugging.jit_is_disabled():
-            if not second_order.calls_custom_vjp(
-                self, params
-            ) or not second_order.calls_custom_vjp(gradient, x):
+            if not (calls_custom_vjp(self, params) and calls_custom_vjp(gradient, x)):
                 return jax.linearize(gradient, x)[1]
-            if not second_order.has_reverse_mode(gradient, x):
-                plain = functools.partial(second_order.without_rules, gradient)
-                return jax.linearize(plain, x)[1]
+            if not has_reverse_mode(gradient, x):
+                return jax.linearize(partial(without_rules, gradient), x)[1]
         return jax.tree_util.Partial(_only_result, jax.vjp(gradient, x)[1])
 
     def differentiable_gradient(self, x: Vector, like: PyTree) -> Vector:
@@ -100,16 +97,11 @@ class Objective:
         """
         if (
             debugging.jit_is_disabled()
-            or not second_order.calls_custom_vjp(self, like)
-            or second_order.has_reverse_mode(lambda x: self.gradient(x, like), x)
+            or not calls_custom_vjp(self, like)
+            or has_reverse_mode(partial(self.gradient, like=like), x)
         ):
             return self.gradient(x, like)
-
-        def plain(given: tuple[Objective, Vector, PyTree]) -> Vector:
-            return second_order.without_rules(
-                lambda given: Objective.gradient(*given), given
-            )
-
+        plain = partial(without_rules, lambda given: Objective.gradient(*given))
         return in_forward_mode(plain, (self, x, like))
 
 

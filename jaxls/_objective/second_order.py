@@ -24,10 +24,10 @@ def calls_custom_vjp(fun: Callable[[Any], Any], x: Any) -> bool:
     return holds(jax.make_jaxpr(lambda x: fun(x))(x).jaxpr, RULE)
 
 
-def has_reverse_mode(gradient: Callable[[T], T], x: T) -> bool:
-    """Whether reverse mode can differentiate the gradient."""
+def has_reverse_mode(fun: Callable[[Any], Any], x: Any) -> bool:
+    """Whether reverse mode can differentiate the function."""
     try:
-        jax.eval_shape(lambda x: jax.vjp(gradient, x)[1](x), x)
+        jax.eval_shape(lambda x: jax.vjp(fun, x)[1](fun(x)), x)
     except ValueError as error:
         if not is_about_a_loop(error):
             raise

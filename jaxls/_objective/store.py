@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from jaxls._core import debugging, nodes, packing, sharding, vectors
@@ -46,25 +45,14 @@ def call(
     Those of one that is not scalar cannot be traced ahead, so its rules must be copied.
     """
     arguments, like = nodes.hidden((arguments, like), like)
-    needs = num_derivatives, is_scalar
-    return nodes.restored(_call(run, objective, like, needs, arguments))
-
-
-def _call(
-    run: Callable[..., T],
-    objective: Objective,
-    like: PyTree,
-    needs: tuple[int, bool],
-    arguments: dict[str, Any],
-) -> T:
     if debugging.jit_is_disabled():
         # The loops compute NaN in branches that they discard. And outside `jit`, JAX
         # takes a status code for a 64-bit integer.
         with jax.debug_nans(False), jax.numpy_dtype_promotion("standard"):
-            return run(objective, **arguments)
+            return nodes.restored(run(objective, **arguments))
     if sharding.is_staged():
         with sharding.mesh_of((objective, arguments)):
-            return run(objective, **arguments)
+            return nodes.restored(run(objective, **arguments))
 
     leaves, structure = jax.tree.flatten(arguments)
     arrays = [x if isinstance(x, _TRACED) else None for x in leaves]
@@ -74,23 +62,22 @@ def _call(
     if order:  # A backward pass reads its data after the call has returned.
         objective, arrays = jax.tree.map(_copied, (objective, arrays))
     with contextlib.suppress(OpaqueError):
+        needs = num_derivatives, is_scalar
         keys, values, jaxprs = _functions(objective, like, needs, order, arrays)
+        by_columns = num_derivatives > 1 or not is_scalar
         # Under a transformation such as `vmap`, the size of the work is not known.
         is_plain = is_concrete((values, arrays))
 
         def new_entry() -> _Entry:
-            if not is_plain:
-                return _Entry(task, keys, None)
-            return _Entry(
-                task, keys, effort.options(jaxprs, like, inputs, needs != (1, True))
-            )
+            options = effort.options(jaxprs, like, inputs, by_columns)
+            return _Entry(task, keys, options if is_plain else None)
 
         # One entry is one executable, so its key has the types that `jit` looks at.
         types = map(_type, itertools.chain(inputs, *values))
         key = (task, order, is_plain, *keys, *types)
-        return _stored(key, new_entry, values, arrays)
+        return nodes.restored(_stored(key, new_entry, values, arrays))
     compiled = jax.jit(lambda *inputs: task(*inputs), keep_unused=True)
-    return _finished(compiled(objective, arrays))
+    return nodes.restored(_finished(compiled(objective, arrays)))
 
 
 def _unwrapped(tree: Any) -> tuple[int, list[Any]]:
@@ -153,10 +140,6 @@ class _Differentiated(Objective):
     def evaluate(self, params: PyTree) -> Evaluation:
         value, grad, aux = self.value_and_grad(packing.unpacked(params))
         return Evaluation(value, packing.like(params, grad), aux)
-
-    def forward_pass(self, params: PyTree) -> tuple[Array, PyTree, Any]:
-        value, grad, aux = self.evaluate(params)
-        return value, aux, lambda: grad
 
     def hessian(self, params: PyTree) -> Callable[[Vector], Vector]:
         def product(apply: Any, residuals: Any, v: Vector) -> Vector:

@@ -1,7 +1,6 @@
 """Bounds for an optimizer, whose search follows a straight line and returns updates."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -35,12 +34,6 @@ class Clipped(Objective):
 
         sides = self.box.active(point), self.box.held(point, grad)
         return Evaluation(value, jax.tree.map(chained, grad, *sides), grad)
-
-    def forward_pass(
-        self, params: PyTree, *, is_kept: bool = False
-    ) -> tuple[Array, PyTree, Callable[[], PyTree]]:
-        value, grad, aux = self.evaluate(params)
-        return value, aux, lambda: grad
 
 
 def updates_within(box: Box, params: PyTree, target: PyTree) -> PyTree:
