@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxls._core import autodiff, batching, checks, sharding, vectors
+from jaxls._core import autodiff, batching, checks, packing, sharding, vectors
 from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.vectors import PyTree, Vector
 from jaxls._driver import derivatives
@@ -115,6 +115,11 @@ class SearchUpdate:
 def _update(
     objective: Objective, **given: Any
 ) -> tuple[PyTree, ScaleByLineSearchState]:
+    direction, params = given["direction"], given["params"]
+    if (joined := packing.packed(params)) is not params:
+        objective, example = objective.packed(), given["state"]._replace(grad=joined)
+        given |= {x: packing.like(joined, given[x]) for x in ("direction", "grad")}
+        given |= {"params": joined, "state": packing.like(example, given["state"])}
     state, value = given["state"], given["value"].astype(scalar_dtype(given["value"]))
     status, size = state.info.status, jnp.abs(value)
     has_failed = (
@@ -130,7 +135,7 @@ def _update(
     )
     given["search"] = _without_floor(given["search"], has_failed)
     result, new = searched(objective, tolerance=tolerance, **given)
-    return vectors.displacement(result.step_size, given["direction"]), new
+    return vectors.displacement(result.step_size, direction), packing.unpacked(new)
 
 
 def _without_floor(search: Search, is_wanted: Array) -> Search:
