@@ -15,8 +15,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests spend their time compiling small programs, which XLA does up to three times as
 # fast with its optimizer off. Set XLA_FLAGS, even to nothing, to test with other flags.
 FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK.items())
+FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
 if os.environ.setdefault("XLA_FLAGS", FLAGS) == FLAGS:
     BRISK.update(QUICK)
+
+gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 
 # With a core each, the workers' threads do not wait for one another.
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(
@@ -45,3 +48,9 @@ def _leak_checking(request):
     is_on = jax.config.jax_check_tracer_leaks
     with jax.check_tracer_leaks(is_on or request.node.nodeid.startswith(LEAK_CHECKED)):
         yield
+
+
+@pytest.fixture
+def nnx():
+    """NNX imports private names of JAX, so a new JAX may leave it broken for a time."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

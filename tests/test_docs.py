@@ -18,11 +18,12 @@ import jaxls
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = {
-    path.name: "\n".join(blocks)
+    path.name: blocks
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
 }
 NEW_PROCESS = re.compile(r"^# In a new process\.$", re.MULTILINE)
+NNX = "from flax import nnx"
 MODULES = [module.name for module in pkgutil.walk_packages(jaxls.__path__, "jaxls.")]
 
 
@@ -39,16 +40,28 @@ def run(script, folder):
     return done.stdout
 
 
+def run_blocks(blocks, folder):
+    for script in NEW_PROCESS.split("\n".join(blocks)):
+        (folder / "page.py").write_text(script, encoding="utf-8")
+        run("page.py", folder)
+
+
 @pytest.mark.parametrize("page", PAGES)
 @pytest.mark.slow
 def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
-    for script in NEW_PROCESS.split(PAGES[page]):
-        (tmp_path / "page.py").write_text(script, encoding="utf-8")
-        run("page.py", tmp_path)
+    run_blocks([block for block in PAGES[page] if NNX not in block], tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("nnx")
+def test_the_recipe_for_nnx_runs(tmp_path):
+    setup, *others = PAGES["recipes.md"]
+    (recipe,) = (block for block in others if NNX in block)
+    run_blocks([setup, recipe], tmp_path)
 
 
 def test_the_checkpointed_fit_resumes_in_a_new_process():
-    saves, resumes = NEW_PROCESS.split(PAGES["minimizer.md"])
+    saves, resumes = NEW_PROCESS.split("\n".join(PAGES["minimizer.md"]))
     assert "pickle.dumps" in saves and "pickle.loads" in resumes
 
 

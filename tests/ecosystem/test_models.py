@@ -7,7 +7,6 @@ import numpy as np
 import optax
 import optimistix
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxls
@@ -53,7 +52,7 @@ def test_an_equinox_model_with_leaves_that_are_no_arrays():
     assert_trains(losses)
 
 
-def test_an_nnx_model_through_its_optimizer():
+def test_an_nnx_model_through_its_optimizer(nnx):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
         nnx.Linear(1, 8, rngs=rngs),

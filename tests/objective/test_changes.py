@@ -291,8 +291,7 @@ def test_a_rule_for_the_second_derivative_is_seen():
     assert_allclose([newton_step(c).params for c in (2.0, 4.0)], [1, 0.5])
 
 
-def test_a_model_that_is_switched_to_evaluation():
-    nnx = pytest.importorskip("flax.nnx")
+def test_a_model_that_is_switched_to_evaluation(nnx):
     model = nnx.BatchNorm(1, dtype=float, param_dtype=float, rngs=nnx.Rngs(0))
     rows = np.array([[1.0], [5.0]])
 
