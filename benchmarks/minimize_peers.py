@@ -35,8 +35,8 @@ class OnResiduals(NamedTuple):
 
     solve: Solver
 
-    def __call__(self, *arguments: Any) -> Array:
-        return self.solve(*arguments)
+    def __call__(self, *arguments: Any, **box: Any) -> Array:
+        return self.solve(*arguments, **box)
 
 
 def max_grad(x: Array, grad: Array, bounds: Any = None) -> Array:

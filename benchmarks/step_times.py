@@ -12,7 +12,7 @@ from benchmarks import fit_times, fits, objectives, timing
 from benchmarks.fit_times import ratio
 from benchmarks.minimize_peers import OURS, Counted, Solver, optax_loop
 
-STEPS, SIZES, LANES = 50, (10**5, 10**6), (10**3, 10**4, 10**5)
+STEPS, SIZES, LANES = 50, (10**5, 10**6), (10**4, 10**5, 10**6)
 
 
 def _jaxls_lbfgs(fun: Any, x0: Any, gtol: float, max_steps: int, **box: Any) -> Any:
