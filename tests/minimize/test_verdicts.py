@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import least_squares
 
 import jaxls
+from benchmarks import everyday
+from benchmarks.nist import problems as nist
 from jaxls import MinimizeStatus
 from tests.methods.problems import every_method
 
@@ -206,6 +208,38 @@ def test_a_stall_in_a_curved_valley_is_no_success():
     assert_allclose(found.params[found.success].max(1), 9.106147, rtol=4e-3)
 
 
+@pytest.mark.parametrize("name", ["MGH10", "Bennett5", "Lanczos1"])
+@pytest.mark.slow
+def test_a_valley_too_narrow_for_float32_gives_no_false_success(name):
+    """A long probe meets its walls, and one on a wall has the wall's curvature."""
+    problem, rng = nist.load()[name], np.random.default_rng(0)
+    spreads = np.repeat([0.01, 0.1, 0.3], 100)[:, None]
+    factors = np.exp(spreads * rng.normal(size=(300, len(problem.certified))))
+    units = 10 ** rng.uniform(-6, 6, 300)
+    with jax.numpy_rank_promotion("allow"):
+        found = lanes(
+            lambda p, unit: unit * problem.sum_of_squares(p),
+            problem.certified * factors,
+            units,
+        )
+    # What rounding each of the model's values by 20 eps can add to the root of the sum.
+    rounding = 20 * np.finfo("float32").eps * np.linalg.norm(problem.y)
+    is_low = np.sqrt(found.value / units) <= np.sqrt(problem.certified_sum) + rounding
+    assert np.all(is_low[found.success]) and np.any(is_low)
+
+
+@pytest.mark.slow
+def test_the_far_tail_of_a_line_is_no_minimum():
+    """From ones, the line is hundreds of widths away. Tiny units hide its gradient."""
+    model = everyday.MODELS["narrow-line"]
+    ys = everyday.problems(model, 400, "float32")[1][:160]
+    found = lanes(model.loss, np.ones(4), ys)
+    assert np.all(abs(found.grad[:100]) < 1e-4)
+    for y, x, value in zip(*(v[found.success] for v in (ys, *found[:2])), strict=True):
+        with np.errstate(all="ignore"):
+            assert everyday.descend(model, x, y)[2] > (1 - 1e-4) * value
+
+
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
 @pytest.mark.slow
 def test_a_signal_on_a_large_known_baseline(method):
@@ -319,6 +353,19 @@ def test_parameters_that_the_data_do_not_fix(method, x64):
     found = lanes(fun, starts, ys, kinds, method=method)
     assert_array_equal(found.status, MinimizeStatus.CONVERGED)
     assert_allclose(found.params[:, -1], starts[:, -1], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_flat_valley_may_curve():
+    rng, kinds = np.random.default_rng(0), np.repeat([0, 1], 1000)
+    noise = rng.choice([0, 0.01, 0.1], (len(kinds), 1))
+    ys = 2 * np.exp(-T / 2) + 0.5 + noise * rng.normal(size=(len(kinds), 60))
+    starts = rng.uniform(0.5, 1.5, (len(kinds), 4))
+
+    def fun(p, y, kind):
+        return jax.lax.switch(kind, [REDUNDANT[2], REDUNDANT[4]], p, y)
+
+    assert np.sum(~lanes(fun, starts, ys, kinds).success) <= 2
 
 
 @pytest.mark.slow

@@ -20,7 +20,10 @@ from jaxls._linalg.probes.site import ESCAPE, ROUNDING, Finding, Site
 RETRIES = 4
 NEAR = 0.02  # At a minimum, Newton's step is within this share of each probe.
 STILL = 5e-3  # Within this share it is none, whatever it promises.
-VALID = 1.7  # The curvature holds within this times √reach of each parameter.
+VALID = 1.7  # The curvature holds within this times √reach of each parameter,
+WITHIN = 0.25  # or within this share of a probe that is longer,
+STRAIN = 0.2  # while the gradient's fall can change it by no more than this share.
+LEAK = 4.0  # The error of a conjugate direction, in reaches.
 
 
 class Dense(NamedTuple):
@@ -45,9 +48,10 @@ class Dense(NamedTuple):
     def start(cls, site: Site, free: Vector) -> "Dense":
         extents, no = ravel(site.extents()), site.value != site.value
         zeros, count = jnp.zeros_like(extents), jnp.zeros((), jnp.int32)
+        zero = jnp.sum(zeros)
         rows = jnp.eye(len(zeros), dtype=zeros.dtype) * extents[None, :]
-        state = (rows, zeros, zeros, ravel(free), extents, zeros, jnp.sum(zeros))
-        trial = count, zeros, jnp.sum(zeros), Record(count, no, no, jnp.sum(zeros))
+        state = (rows, zeros, zeros, ravel(free), extents, zeros, zero)
+        trial = count, zeros, zero, Record(count, no, no, zero, zero)
         return cls(*state, *trial, no, no, zeros)._next(site)
 
     @property
@@ -103,7 +107,8 @@ class Dense(NamedTuple):
         retried = self._replace(step=step, share=share, record=seen.record)
 
         root = jnp.sqrt(abs(curvature))
-        unit = select(is_rough, 0, divide(straight, select(is_convex, root, alone)))
+        unit = divide(*select(is_convex, (straight, root), (s, alone)))
+        unit = select(is_rough, 0, unit)
         shares = select(self.is_pending & ~is_row & is_convex, overlaps / root, 0)
         rows = self.rows - shares[:, None] * unit[None, :]
         onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
@@ -135,16 +140,17 @@ class Dense(NamedTuple):
         is_near = abs(slopes) <= select(
             is_convex,
             NEAR * self.roots + rounding,
-            site.rounding(0 * gain) + jnp.sqrt(gain) / ROUNDING,
+            site.rounding(0 * gain) + LEAK * site.reach * jnp.sqrt(gain),
         )
         # Rounding hides the slope of a valley as it does its curvature. So a flat row
         # counts as free only if the gradient is small, and if the parameters have not
         # run off to where they cancel, unless the fit is exact.
         cancels = (site.precision**0.7 * self.stiffness > size) & (size > rounding**2)
         is_sure = ~self.is_doubtful & (is_small & ~cancels | ~self.has_flat)
-        distance = vectors.largest(divide(newton, self.roots))
         is_spent = gain <= 2 * site.negligible(self.stiffness) + self.noise
-        is_spent |= distance <= max(site.reach, STILL)
+        is_spent |= vectors.largest(divide(newton, self.roots)) <= max(
+            site.reach, STILL
+        )
 
         # A `gtol` that is well above the gradient's rounding is still worth meeting.
         blur = site.precision * divide(divide(ravel(site.x), self.units), self.units)
@@ -153,9 +159,21 @@ class Dense(NamedTuple):
         return Finding(
             step=vectors.unravel(combine(newton, self.rows) + self.escape, site.x),
             gain=gain,
-            distance=distance * site.reach**0.5 / VALID,
+            distance=self._distance(site, newton, gain),
             is_whole=~self.is_doubtful,
             least_gain=jnp.zeros_like(gain),
             is_minimum=is_spent & jnp.all(is_near) & is_sure,
             is_accurate=is_met & is_lost & ~self.has_flat,
         )
+
+    def _distance(self, site: Site, newton: Array, gain: Array) -> Array:
+        """The length of Newton's step, where the curvature holds up to 1."""
+        valid = VALID * site.reach**0.5
+        spans = valid * divide(abs(ravel(site.x)), self.extents)
+        length = divide(newton, self.roots * jnp.maximum(spans, WITHIN))
+        # On a wall of a valley, the curvature along it is mostly the slope of that wall
+        # times the valley's bend. It is gone on the floor, however near that is.
+        is_high = gain > CLEAR**2 * site.negligible(self.stiffness)
+        wall = jnp.sqrt(select(is_high, gain, 0)) * divide(self.extents, self.units)
+        strain = divide(valid * wall, STRAIN * jnp.maximum(spans, 1) * self.roots**2)
+        return vectors.largest(length) + vectors.largest(strain)

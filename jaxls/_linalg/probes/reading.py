@@ -15,6 +15,7 @@ REGROWTH = 4.0  # The length of the retry after noise, in first probes.
 MISFIT = 0.05  # By this share of s·y a value may miss its parabola.
 STEEPER = 0.3  # And by this much more it may lie below, as a power up to x⁶ does.
 NIL = 0.02  # A value under this share of s·y is as good as zero.
+WALL = 0.05  # A probe with this share of its own parameter's curvature is in no valley.
 FAR = 1e-3  # A minimum that is this share of a parameter away is elsewhere.
 
 
@@ -24,6 +25,7 @@ class Record(NamedTuple):
     tries: Array
     was_rough: Array  # Whether one fitted no power.
     descends: Array  # Whether one led downhill.
+    too_long: Array  # The length of a retry that was rough, or 0. The next stay short.
     noise: Array  # In the value. It is kept from one direction to the next.
 
 
@@ -60,43 +62,48 @@ class Probe(NamedTuple):
         noise = jnp.maximum(old.noise, select(is_noise, CLEAR * abs(self.misfit), 0))
         # A misfit that outlasts a retry is put down to terms that cancel.
         is_trusted, most = ~is_first & ~old.descends, site.noise(self.stiffness)
-        shape, is_clear, is_flat, hides_slope, is_lower, descends, growth = together(
+        shape, is_chord, is_clear, is_flat, is_lower, is_spent, descends = together(
             (
                 self._fits(site, noise + select(is_trusted, most, 0)),
+                ~is_first & self._is_chord(site, noise),
                 self._is_clear(site, is_first),
                 self._is_flat(site),
-                self._hides_slope(site),
                 self.rise < -most - noise,
+                self._is_spent_as_a_power(site, noise),
                 self._descends(site, length),
-                self._growth(site),
             )
         )
-        # A power's chord overstates its curvature. That takes a retry to bear it out,
+        # A probe overstates a power's curvature. That takes a retry to bear it out,
         # or a value that is as good as zero.
         (is_parabola, is_power), is_nil = shape, abs(site.value) < NIL * self.bend
-        may_be_power = is_trusted & ~old.was_rough | is_first & is_nil
+        may_be_power = is_trusted & ~old.was_rough & is_spent | is_first & is_nil
         is_rough = is_noise | ~select(may_be_power, is_power, is_parabola)
-        is_convex = is_clear & ~is_rough & (self.curvature > 0)
-        is_concave = is_clear & ~is_rough & (self.curvature < 0)
+        # A chord of a valley that curves shows only its walls, and far up them nothing.
+        is_high = self.bend + abs(self.curvature) > WALL * self.alone**2
+        is_rough = select(is_chord, is_high, is_rough)
+        is_convex = is_clear & ~is_chord & ~is_rough & (self.curvature > 0)
+        is_concave = is_clear & ~is_chord & ~is_rough & (self.curvature < 0)
         falls = ~is_convex & is_lower & ~(is_rough & is_first)
 
         # A long retry may leave the objective's domain, which proves nothing.
         counts = jnp.isfinite(self.rise + self.bend) | is_first
-        was_rough = old.was_rough | ~is_power & counts
+        was_rough = old.was_rough & ~is_chord | ~is_power & counts
         flags = was_rough & ~is_noise, (old.descends | descends) & ~is_noise
-        is_odd = is_concave | falls | is_noise | flags[0] | flags[1]
+        is_odd = is_concave | falls | is_noise | flags[0] | flags[1] | is_rough & counts
+        too_long = select(is_rough & (length > 2), length, old.too_long)
+        halfway = select(too_long > 0, jnp.sqrt(too_long / length), jnp.inf)
         shrink = select(is_noise, REGROWTH / length, SHRINK)
         return Reading(
-            record=Record(old.tries + 1, *flags, noise),
+            record=Record(old.tries + 1, *flags, too_long, noise),
             is_rough=is_rough,
             is_convex=is_convex,
             is_concave=is_concave,
-            is_flat=is_flat & ~is_rough,
+            is_flat=(is_flat | is_chord) & ~is_rough,
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
             falls=falls,
             leads_down=(falls | descends & ~is_convex) & ~is_first,
-            hides_slope=hides_slope,
-            factor=select(is_rough, shrink, growth),
+            hides_slope=self._hides_slope(site),
+            factor=select(is_rough, shrink, jnp.minimum(self._growth(site), halfway)),
         )
 
     @property
@@ -124,6 +131,25 @@ class Probe(NamedTuple):
         most = MISFIT * size + self._squares_noise(site) + noise
         is_power = (misfit <= most) & (misfit >= -most - STEEPER * size)
         return is_power & (misfit >= -most), is_power
+
+    def _is_chord(self, site: Site, noise: Array) -> Array:
+        """Whether it rises as a power, and along directions that are known to be steep.
+
+        A retry is conjugate to those, so its valley has curved away from it.
+        """
+        is_parabola, is_power = self._fits(site, noise)
+        return (
+            is_power & ~is_parabola & (self.bend - self.curvature > self.bend / CLEAR)
+        )
+
+    def _is_spent_as_a_power(self, site: Site, noise: Array) -> Array:
+        """Whether the minimum of a quartic would gain nothing, or much of the value.
+
+        It gains far more than a parabola's. In between, the probe may have leapt a dip.
+        """
+        gain = -self.slope * jnp.cbrt(divide(-self.slope, self.bend))
+        least = site.negligible(ROUNDING**2 * self.stiffness) + noise
+        return (gain <= least) | (gain > abs(site.value) / 4)
 
     def _is_clear(self, site: Site, is_first: Array) -> Array:
         """Whether the curvature is more than rounding can fake."""
