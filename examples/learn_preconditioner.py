@@ -26,7 +26,8 @@ def loss(weights, x, y):
 def loss_after_training(log_scales, data):
     def step(weights, _):
         direction = -jnp.exp(log_scales) * jax.grad(loss)(weights, *train)
-        search = jaxls.MoreThuente(c2=0.1)
+        # A nearly exact step is smooth in the scales. A loose one jumps as they change.
+        search = jaxls.MoreThuente(c2=1e-3)
         return jaxls.line_search(
             loss, weights, direction, search, args=train
         ).params, ()
@@ -35,7 +36,7 @@ def loss_after_training(log_scales, data):
     return loss(weights, *data)
 
 
-opt = optax.adam(0.1)
+opt = optax.adam(0.2)
 
 
 @jax.jit
@@ -49,8 +50,8 @@ test_loss = jax.jit(lambda log_scales: loss_after_training(log_scales, test))
 log_scales = jnp.zeros(features.shape[1])
 state, before = opt.init(log_scales), test_loss(log_scales)
 print(f"no preconditioner: test loss {before:.3f}")
-for turn in range(1, 201):
+for turn in range(1, 301):
     log_scales, state = learn(log_scales, state)
-    if turn % 40 == 0:
+    if turn % 60 == 0:
         print(f"{turn:9} updates: test loss {test_loss(log_scales):.3f}")
 assert test_loss(log_scales) < before
