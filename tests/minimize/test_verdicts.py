@@ -356,16 +356,20 @@ def test_parameters_that_the_data_do_not_fix(method, x64):
 
 
 @pytest.mark.slow
-def test_a_flat_valley_may_curve():
-    rng, kinds = np.random.default_rng(0), np.repeat([0, 1], 1000)
-    noise = rng.choice([0, 0.01, 0.1], (len(kinds), 1))
+def test_a_flat_valley_may_be_straight_or_curved():
+    """The last parameter is in no loss, and some data are all but exact."""
+    rng, kinds = np.random.default_rng(0), np.repeat([0, 1, 2], 700)
+    noise = rng.choice([0, 1e-4, 1e-3, 0.01, 0.1], (len(kinds), 1))
     ys = 2 * np.exp(-T / 2) + 0.5 + noise * rng.normal(size=(len(kinds), 60))
-    starts = rng.uniform(0.5, 1.5, (len(kinds), 4))
+    starts = rng.uniform(0.5, 1.5, (len(kinds), 5))
 
     def fun(p, y, kind):
-        return jax.lax.switch(kind, [REDUNDANT[2], REDUNDANT[4]], p, y)
+        return jax.lax.switch(kind, [*REDUNDANT[1:3], REDUNDANT[4]], p, y)
 
-    assert np.sum(~lanes(fun, starts, ys, kinds).success) <= 2
+    fails = ~lanes(fun, starts, ys, kinds).success
+    # With so little noise, only rounding tells a straight valley from a faint slope.
+    is_faint = (kinds == 0) & (noise[:, 0] < 0.01)
+    assert np.sum(fails[~is_faint]) <= 2 and np.mean(fails[is_faint]) < 0.03
 
 
 @pytest.mark.slow

@@ -42,6 +42,7 @@ class Dense(NamedTuple):
     record: Record
     is_doubtful: Array  # Whether a row was neither convex nor flat.
     has_flat: Array
+    has_faint: Array  # Whether a row may be flat only for lack of digits.
     escape: Array
 
     @classmethod
@@ -51,8 +52,8 @@ class Dense(NamedTuple):
         zero = jnp.sum(zeros)
         rows = jnp.eye(len(zeros), dtype=zeros.dtype) * extents[None, :]
         state = (rows, zeros, zeros, ravel(free), extents, zeros, zero)
-        trial = count, zeros, zero, Record(count, no, no, zero, zero)
-        return cls(*state, *trial, no, no, zeros)._next(site)
+        trial = count, zeros, zero, Record(count, no, no, zero, zero, zero)
+        return cls(*state, *trial, no, no, no, zeros)._next(site)
 
     @property
     def noise(self) -> Array:
@@ -113,7 +114,7 @@ class Dense(NamedTuple):
         rows = self.rows - shares[:, None] * unit[None, :]
         onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
         leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
-        is_found = is_row & is_convex
+        is_found, is_flat = is_row & is_convex, ~is_convex | seen.hides_slope
         done = self._replace(
             record=seen.record,
             rows=select(is_row[:, None], unit[None, :], rows),
@@ -124,7 +125,8 @@ class Dense(NamedTuple):
             units=select(is_row & ~is_rough, divide(moved, alone), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
             is_doubtful=self.is_doubtful | ~is_convex & seen.is_odd,
-            has_flat=self.has_flat | ~is_convex | seen.hides_slope,
+            has_flat=self.has_flat | is_flat,
+            has_faint=self.has_faint | is_flat & ~seen.is_free,
             escape=self.escape + leap,
         )
         is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls
@@ -143,10 +145,10 @@ class Dense(NamedTuple):
             site.rounding(0 * gain) + LEAK * site.reach * jnp.sqrt(gain),
         )
         # Rounding hides the slope of a valley as it does its curvature. So a flat row
-        # counts as free only if the gradient is small, and if the parameters have not
-        # run off to where they cancel, unless the fit is exact.
+        # passes only if the gradient is small. A faint one also needs a value that is
+        # well above the rounding of its terms, or a fit that is exact.
         cancels = (site.precision**0.7 * self.stiffness > size) & (size > rounding**2)
-        is_sure = ~self.is_doubtful & (is_small & ~cancels | ~self.has_flat)
+        is_sure = is_small & ~(cancels & self.has_faint) | ~self.has_flat
         is_spent = gain <= 2 * site.negligible(self.stiffness) + self.noise
         is_spent |= vectors.largest(divide(newton, self.roots)) <= max(
             site.reach, STILL
@@ -162,7 +164,7 @@ class Dense(NamedTuple):
             distance=self._distance(site, newton, gain),
             is_whole=~self.is_doubtful,
             least_gain=jnp.zeros_like(gain),
-            is_minimum=is_spent & jnp.all(is_near) & is_sure,
+            is_minimum=is_spent & jnp.all(is_near) & is_sure & ~self.is_doubtful,
             is_accurate=is_met & is_lost & ~self.has_flat,
         )
 

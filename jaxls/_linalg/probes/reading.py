@@ -16,6 +16,7 @@ MISFIT = 0.05  # By this share of s·y a value may miss its parabola.
 STEEPER = 0.3  # And by this much more it may lie below, as a power up to x⁶ does.
 NIL = 0.02  # A value under this share of s·y is as good as zero.
 WALL = 0.05  # A probe with this share of its own parameter's curvature is in no valley.
+HIDDEN = 4.0  # A short probe with so many times a chord's quartic has curvature too.
 FAR = 1e-3  # A minimum that is this share of a parameter away is elsewhere.
 
 
@@ -26,6 +27,7 @@ class Record(NamedTuple):
     was_rough: Array  # Whether one fitted no power.
     descends: Array  # Whether one led downhill.
     too_long: Array  # The length of a retry that was rough, or 0. The next stay short.
+    quartic: Array  # The last one's curvature, over the fourth power of its length.
     noise: Array  # In the value. It is kept from one direction to the next.
 
 
@@ -37,6 +39,7 @@ class Reading(NamedTuple):
     is_convex: Array
     is_concave: Array
     is_flat: Array
+    is_free: Array  # Whether it is flat by more than a lack of digits.
     is_odd: Array  # Whether the direction is in doubt, unless it is convex.
     falls: Array  # Whether its value is clearly lower, with no minimum in sight.
     leads_down: Array  # Whether it is worth taking as a step.
@@ -93,12 +96,17 @@ class Probe(NamedTuple):
         too_long = select(is_rough & (length > 2), length, old.too_long)
         halfway = select(too_long > 0, jnp.sqrt(too_long / length), jnp.inf)
         shrink = select(is_noise, REGROWTH / length, SHRINK)
+        # Where a valley's floor has no curvature at all, its chords grow as a quartic.
+        quartic = (self.curvature - self._unseen(site)) / length**4
+        is_level = old.quartic < HIDDEN * self.bend / length**4
+        is_free = select(is_chord, is_level, is_flat & self._is_singular(site))
         return Reading(
-            record=Record(old.tries + 1, *flags, too_long, noise),
+            record=Record(old.tries + 1, *flags, too_long, quartic, noise),
             is_rough=is_rough,
             is_convex=is_convex,
             is_concave=is_concave,
             is_flat=(is_flat | is_chord) & ~is_rough,
+            is_free=is_free & ~is_rough | (self.alone == 0),
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
             falls=falls,
             leads_down=(falls | descends & ~is_convex) & ~is_first,
@@ -162,6 +170,10 @@ class Probe(NamedTuple):
         """Whether it shows no curvature, and was long enough to."""
         unseen = self._unseen(site)
         return (abs(self.bend) <= unseen) & (unseen > (CLEAR * self._noise(site)) ** 2)
+
+    def _is_singular(self, site: Site) -> Array:
+        """Whether the rounding of the parameters alone can make up its curvature."""
+        return abs(self.curvature) <= site.rounding(self.stiffness) ** 2
 
     def _hides_slope(self, site: Site) -> Array:
         """Whether it runs along a valley so narrow that rounding may hide its slope."""
