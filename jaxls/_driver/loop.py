@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import batching, counting, vectors
-from jaxls._core.fusion import together
 from jaxls._core.scalars import select
 from jaxls._core.vectors import PyTree
 from jaxls._driver.result import LineSearchResult
@@ -229,8 +228,11 @@ def _without_slopes(
         waits = (new.status == Status.CONVERGED) & (new.step_size == state.step_size)
         waits |= is_wary & (forward.value < start.value)
         goes_on = (state.status == Status.RUNNING) & ~waits
-        goes_on, waits = together((goes_on, waits))
-        return goes_on, select(waits, state, new), forward, tape
+        return goes_on, select(goes_on, new, state), forward, tape
+
+    def resume(value: Array, restarts: Array, _: Array, old: Any) -> Any:
+        state, tape = told(old[0], value, old[1])
+        return select(restarts, line.first_state(*start[:2]), state), tape
 
     def try_answer(carry: Any) -> Any:
         _, is_wary, state, _, tape = carry
@@ -241,32 +243,30 @@ def _without_slopes(
         )
         grad = passes.backward(line.params_at(state.step_size), forward)
         is_void = ~yes if grad is None else ~vectors.all_finite(grad, forward.value)
-        value = jnp.where(is_void, jnp.nan, forward.value)
         is_running = state.status == Status.RUNNING
         restarts = is_void & ~is_running & ~is_wary & (state.step_size != 0)
         goes_on = restarts | is_running & (is_void | is_wary)
-        goes_on, is_wary, restarts, is_void, value = together(
-            (goes_on, is_wary | restarts, restarts, is_void, value)
-        )
-        new, tape = told(state, value, tape)
         if grad is not None:
-            new = batching.where_any(
-                restarts, lambda _: line.first_state(*start[:2]), new
+            value = jnp.where(is_void, jnp.nan, forward.value)
+            state, tape = batching.when_any(
+                goes_on, functools.partial(resume, value, restarts), (state, tape)
             )
         end = Evaluation(forward.value, grad, forward.aux)
-        return goes_on, is_wary, new, (end, is_void), tape
+        return goes_on, is_wary | restarts, state, (end, is_void), tape
 
     blank = batching.per_lane((jax.tree.map(jnp.zeros_like, start), yes), state.status)
     *_, state, (end, is_void), tape = batching.while_any(
         lambda carry: carry[0], try_answer, (yes, ~yes, state, blank, tape)
     )
     if tape is not None:
-        tape = _closed(tape, state)
+        tape = _closed(tape, told(state, end.value, None)[0])
+    waits = state.status == Status.RUNNING  # At a trial that is now known to be sound.
+    status = jnp.where(waits, int(Status.CONVERGED), state.status)
     # A search of the user's own may still answer with a step that it has not tried.
     step = jnp.where(is_void, 0, state.step_size)
-    is_false = is_void & (state.status == Status.CONVERGED)
-    status = jnp.where(is_false, int(Status.NON_FINITE), state.status)
-    state = _Ending(step, status, state.num_evals)
+    is_false = is_void & (status == Status.CONVERGED)
+    status = jnp.where(is_false, int(Status.NON_FINITE), status)
+    state = _Ending(step, status, select(waits, state.num_evals + 1, state.num_evals))
     stays = step == 0 if trusts_start else is_void
     end = select(stays, start._replace(aux=end.aux), end)
     if jax.tree.leaves(end.aux):
