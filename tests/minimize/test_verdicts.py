@@ -505,3 +505,20 @@ def test_the_trust_region_does_not_leap_from_beside_a_maximum():
     found = lanes(fun, starts, np.ones(4), method="trust-region")
     assert np.all(found.success)
     assert_allclose(found.params, 2.01726 * np.sign(starts), rtol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 40])
+@pytest.mark.slow
+def test_a_parameter_that_is_frozen_stays(count):
+    """Its gradient is zero, though the value depends on it."""
+
+    def fun(p, y):
+        height, lifetime, level = p.reshape(3, count, 1)
+        curves = height * jnp.exp(-T[None] / jax.lax.stop_gradient(lifetime)) + level
+        return jnp.mean((curves - y[None]) ** 2)
+
+    lifetimes = np.float32([0.1, 0.3, 1, 1.9, 2, 2.5, 5, 30])
+    starts = np.repeat(np.c_[np.ones(8), lifetimes, np.ones(8)], count, 1)
+    found = lanes(fun, starts, np.tile(DECAY / 100, (8, 1)))
+    assert np.all(found.success) and found.num_evals.max() < 40
+    assert_array_equal(found.params[:, count:-count], starts[:, count:-count])

@@ -85,7 +85,12 @@ class Dense(NamedTuple):
         """The state after a probe, over which the value changed by `rise`."""
         s, y = ravel(s), ravel(y)
         is_row = jnp.arange(len(s), dtype=jnp.int32) == self.current
-        slope, bend, overlaps = dot(ravel(site.grad), s), dot(s, y), dots(self.rows, y)
+        grad = ravel(site.grad)
+        # A parameter with no slope at either end may be frozen by `stop_gradient`.
+        is_mute = jnp.all((s == 0) | (grad == 0) & (y == 0))
+        is_frozen = is_mute & (rise != 0)
+        y, rise = select(is_mute, (0, 0), (y, rise))
+        slope, bend, overlaps = dot(grad, s), dot(s, y), dots(self.rows, y)
 
         # What the earlier probes explain is an error of the conjugation.
         errors = select(self.roots > 0, overlaps, 0)
@@ -129,7 +134,7 @@ class Dense(NamedTuple):
             has_faint=self.has_faint | is_flat & ~seen.is_free,
             escape=self.escape + leap,
         )
-        is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls
+        is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls | is_frozen
         return select(
             is_done | (seen.record.tries > RETRIES), done._next(site), retried
         )
