@@ -25,7 +25,7 @@ from benchmarks.cutest.suites import SUITES
 from benchmarks.nist import problems as nist
 from jaxls import MinimizeStatus
 from jaxls._methods import fallback, lbfgs, restart, step
-from jaxls._minimize import monitor, success
+from jaxls._minimize import leaps, monitor, success
 from jaxls._objective.effort import QUICK
 from jaxls._searches import tolerant
 from tests.methods import fits, problems, test_kinks
@@ -46,6 +46,7 @@ WITHOUT: dict[str, tuple[Any, str, Any] | None] = {
     "nothing": None,
     "early-test": (success, "is_slight", _never),
     "origin": (monitor, "SHRUNK", 0.0),
+    "way-back": (leaps, "TRAVELLED", np.inf),
     "guessed-units": (restart, "_units", lambda x, *_: jnp.ones_like(x)),
     "first-length": (restart, "_first_length", lambda size, _: jnp.ones_like(size)),
     "stretch": (step, "STRETCH", 0.0),
@@ -118,6 +119,18 @@ def _near_starts() -> Iterator[Case]:
         yield Case(problem, lambda r: r.success and r.num_evals <= 25)
 
 
+def _rise(p: Any, height: Any) -> Any:
+    t = np.arange(1, 11, dtype="float32")
+    return jnp.sum((p[0] * jnp.tanh(p[1] * t) - height * jnp.tanh(0.3 * t)) ** 2)
+
+
+def _plateaus() -> Iterator[Case]:
+    """Curves that saturate, from a start of ones, in float32."""
+    for height in np.geomspace(1, 1e6, 40, dtype="float32"):
+        problem, level = _posed(_rise, np.ones(2), "float32", height), 1e-6 * height**2
+        yield Case(problem, lambda r, level=level: r.success and r.value < level)
+
+
 def _kinks() -> Iterator[Case]:
     """By L-BFGS and by CG, to within 2e-4 of the value that BFGS finds."""
     solve = Solver()
@@ -176,6 +189,7 @@ SETS = {
     "NIST": _nist,
     "Units": _units,
     "Near": _near_starts,
+    "Plateaus": _plateaus,
     "Kinks": _kinks,
     "Endings": _endings,
     "Backtracking": _backtracking,

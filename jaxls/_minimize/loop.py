@@ -34,6 +34,7 @@ from jaxls._minimize.run import (
     SEARCH,
     START,
     TROUBLE,
+    WAY_BACK,
     Evaluated,
     Line,
     Run,
@@ -78,7 +79,7 @@ def run(
             absorb = functools.partial(success.absorb, problem, trial=trial)
             run = batching.where_any(run.phase == PROBE, absorb, run)
         run = batching.where_any(
-            run.is_in(START, CHECK, ORIGIN, JUDGE, TROUBLE, DOUBT),
+            run.is_in(START, CHECK, ORIGIN, WAY_BACK, JUDGE, TROUBLE, DOUBT),
             lambda run: trouble.attend(problem, options, old, run, trial, is_valid),
             run,
         )
@@ -130,6 +131,8 @@ def _try(problem: Problem, options: Options, run: Run) -> tuple[Run, Evaluated, 
     params = vectors.add(
         run.here.params, vectors.displacement(line.step, line.direction)
     )
+    if options.is_default:
+        params = select(run.phase == WAY_BACK, line.direction, params)
     tangent = vectors.from_params(line.direction)
     if box is not None:
         params = box.clip(params)
@@ -271,7 +274,7 @@ def _within_budgets(options: Options, run: Run, pause: Array | None) -> Run:
     """Ends a run whose budget is spent, and pauses one that has made its steps."""
     wants_step = run.is_in(BEGIN, FIRST_TRIAL, ORIGIN)
     if run.check is not None:
-        wants_step |= run.is_in(PROBE, CHECK) & ~run.check.is_counted
+        wants_step |= run.is_in(PROBE, CHECK, WAY_BACK) & ~run.check.is_counted
     is_spent = wants_step & (run.steps >= options.max_steps)
     run = run.ended(is_spent, int(MinimizeStatus.MAX_STEPS))
     is_spent = (run.phase != DONE) & (options.evals_left(run.evals) <= 0)
@@ -291,7 +294,7 @@ def _recorded(options: Options, old: Run, run: Run) -> Run:
     if run.history is None:
         return run
     is_new = (old.phase == START) | (run.steps > old.steps)
-    is_new |= (old.phase == CHECK) & (norm != old.monitor.norm)
+    is_new |= old.is_in(CHECK, WAY_BACK) & (norm != old.monitor.norm)
     size = len(run.history.value)
     row, entry = (
         select(is_new, count % size, size),

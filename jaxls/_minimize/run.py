@@ -20,10 +20,10 @@ from jaxls._minimize.problem import Problem
 from jaxls._minimize.result import History
 from jaxls._searches.initial_step import LastSearch
 
-# What a lane needs next: an evaluation for one of six purposes, or none.
-START, FIRST_TRIAL, SEARCH, PROBE, CHECK, ORIGIN = range(6)
-FINISH, JUDGE, TROUBLE, BEGIN, DONE = range(6, 11)
-DOUBT = 11  # It needs the test of success, which then opens a turn later.
+# What a lane needs next: an evaluation for one of seven purposes, or none.
+FIRST_TRIAL, SEARCH, PROBE, START, CHECK, ORIGIN, WAY_BACK = range(7)
+JUDGE, TROUBLE, DOUBT, FINISH, BEGIN, DONE = range(7, 13)
+# In `DOUBT` it needs the test of success, which then opens a turn later.
 
 
 class Evaluated(NamedTuple):
@@ -50,7 +50,10 @@ class Evaluated(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The next evaluation is at params + step·direction."""
+    """The next evaluation is at params + step·direction.
+
+    On the `WAY_BACK` it is at `direction` itself, as a sum could round x0 away.
+    """
 
     direction: PyTree
     step: Array
@@ -63,6 +66,7 @@ class Line(NamedTuple):
 
 class Run(NamedTuple):
     here: Evaluated
+    x0: Vector
     phase: Array
     status: Array
     steps: Array  # Both counts are those since the budgets began.

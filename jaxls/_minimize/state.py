@@ -50,7 +50,7 @@ class Termination(NamedTuple):
 class Internals(NamedTuple):
     method: MethodState
     backup: MethodState | None
-    peak: Vector  # Unused.
+    peak: Vector  # The step back to the start.
     last: LastSearch
     convergence: Convergence
     termination: Termination
@@ -138,8 +138,10 @@ def unpacked(state: MinimizerState, request: Request | None, patience: int) -> R
     )
     counts = state.num_steps, state.num_evals
     start = select(afresh, counts, private.budget_start)
+    here = Evaluated(*state[:4])
     return Run(
-        here=Evaluated(*state[:4]),
+        here=here,
+        x0=here.x if request is None else vectors.add(here.x, private.peak),
         phase=select(afresh, START, phase),
         status=select(afresh, 0, state.status),
         steps=counts[0] - start[0],
@@ -166,7 +168,7 @@ def packed(run: Run, name: str, patience: int) -> MinimizerState:
     private = Internals(
         method=run.method,
         backup=run.backup,
-        peak=vectors.zeros_like(run.here.x),
+        peak=vectors.subtract(run.x0, run.here.x),
         last=run.last,
         convergence=Convergence(
             measures, watch.next_check, run.restarts, run.has_passed

@@ -39,6 +39,7 @@ class Check(NamedTuple):
     tries: Array
     has_moved: Array
     is_counted: Array  # Whether the run's last step may take in the moves of this test.
+    edge: tuple[Array, Array]  # The shares of the way back that bracket a plateau's.
 
 
 def is_slight(problem: Problem, run: Run, watch: Monitor, fall: Array) -> Array:
@@ -93,19 +94,18 @@ def opened(problem: Problem, here: Evaluated) -> tuple[Check, Array]:
     if box is None:
         free = jax.tree.map(lambda x: jnp.ones_like(x, bool), x)
     else:
-        inwards = box.inwards(here.params, _site(problem, here, None, None).extents())
+        inwards = box.inwards(here.params, site_at(problem, here, None, None).extents())
         raw = vectors.from_grad(here.grad)
         rests = jax.tree.map(lambda g, way: (g == 0) & (way != 0), raw, inwards)
         free, is_resting = (
             jax.tree.map(jnp.logical_or, free, rests),
             vectors.largest(rests),
         )
-    model = probes.suited(x).start(_site(problem, here, free, inwards), free)
+    model = probes.suited(x).start(site_at(problem, here, free, inwards), free)
     zero = vectors.zero(grad)
     last = Finding(None, zero + jnp.inf, zero, no, zero, no, no)
-    return Check(
-        model, free, inwards, last, jnp.zeros((), jnp.int32), no, no
-    ), is_resting
+    tries, edge = jnp.zeros((), jnp.int32), (jnp.zeros_like(here.value),) * 2
+    return Check(model, free, inwards, last, tries, no, no, edge), is_resting
 
 
 def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
@@ -113,7 +113,7 @@ def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
     check, is_resting = opened(problem, run.here)
     method = run.method
     if problem.method._uses_hessian:
-        site = _site(problem, run.here, check.free, check.inwards)
+        site = site_at(problem, run.here, check.free, check.inwards)
         hessian = problem.objective.hessian(run.here.params)
         is_wanted = (run.phase == TROUBLE) & ~is_resting  # It has no limits on a bound.
 
@@ -139,7 +139,7 @@ def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
 
 def absorb(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """Takes in a probe."""
-    site, there, rise = _compared(problem, run, trial)
+    site, there, rise = compared(problem, run, trial)
     s, y = vectors.subtract(there.x, site.x), vectors.subtract(there.grad, site.grad)
     model = run.check.model.absorb(site, s, y, rise)
     return _next_probe(problem, run._replace(check=run.check._replace(model=model)))
@@ -147,14 +147,14 @@ def absorb(problem: Problem, run: Run, trial: Evaluated) -> Run:
 
 def _next_probe(problem: Problem, run: Run) -> Run:
     model, here = run.check.model, run.here
-    probe = model.probe(_site(problem, here, run.check.free, run.check.inwards))
+    probe = model.probe(site_at(problem, here, run.check.free, run.check.inwards))
     run = run.towards(vectors.to_params(probe, here.params), PROBE)
     return select(model.is_open(), run, run.at(JUDGE))
 
 
 def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """Takes in a trial of Newton's step, and moves there if it is better."""
-    (site, there, rise), check = _compared(problem, run, trial), run.check
+    (site, there, rise), check = compared(problem, run, trial), run.check
     # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
     # what the run has gained, but for rounding.
     noise = site.noise(check.model.stiffness) + check.model.noise
@@ -183,12 +183,13 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
 def judge(problem: Problem, run: Run) -> Run:
     """Asks for Newton's step, or ends the test with success or in `TROUBLE`."""
     check, here, last = run.check, run.here, run.check.last
-    site = _site(problem, here, check.free, check.inwards)
+    site = site_at(problem, here, check.free, check.inwards)
     found, is_far = together(check.model.finding(site, problem.gtol)), ~last.is_near()
     is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
     # Far from a minimum, the method's own first step is safer than Newton's.
     is_new = (run.method.gained == 0) & (run.method.stalls == 0)
-    is_spent |= is_new & (run.monitor.norm > 0) & ~found.is_near() & ~check.has_moved
+    is_new &= (run.monitor.norm > 0) & ~check.has_moved
+    is_spent |= is_new & ~found.is_near() & ~found.is_minimum
     is_spent |= ~is_far & (found.gain > CONTRACTION * last.gain)
 
     is_valid = ~(is_far & check.has_moved)
@@ -210,15 +211,15 @@ def judge(problem: Problem, run: Run) -> Run:
     return run.ended(passes, int(MinimizeStatus.CONVERGED))
 
 
-def _compared(problem: Problem, run: Run, trial: Evaluated) -> tuple[Site, Site, Array]:
+def compared(problem: Problem, run: Run, trial: Evaluated) -> tuple[Site, Site, Array]:
     """The run's point, the trial's, and the rise between them, or NaN."""
     free, inwards = run.check.free, run.check.inwards
-    site, there = (_site(problem, p, free, inwards) for p in (run.here, trial))
+    site, there = (site_at(problem, p, free, inwards) for p in (run.here, trial))
     rise = select(trial.is_finite(problem.box), there.value - site.value, jnp.nan)
     return site, there, rise
 
 
-def _site(
+def site_at(
     problem: Problem, point: Evaluated, free: Vector | None, inwards: Vector | None
 ) -> Site:
     x, grad = point.x, vectors.masked(vectors.from_grad(point.grad), free)

@@ -1,6 +1,5 @@
 """What a run does at its start, and whenever a step was not a healthy one."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,7 +7,7 @@ from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import select
 from jaxls._methods import step as steps
 from jaxls._methods.base import Proposer
-from jaxls._minimize import monitor, success
+from jaxls._minimize import leaps, monitor, success
 from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import MinimizeStatus
 from jaxls._minimize.run import (
@@ -19,6 +18,7 @@ from jaxls._minimize.run import (
     ORIGIN,
     START,
     TROUBLE,
+    WAY_BACK,
     Evaluated,
     Run,
 )
@@ -43,7 +43,7 @@ def attend(
         run,
     )
     if run.check is not None:
-        run = _test(problem, old, _origin(problem, run, trial), trial)
+        run = _test(problem, old, leaps.to_origin(problem, run, trial), trial)
     status = monitor.ending(run.monitor, problem.method._patience)
     run = run.ended((run.phase == TROUBLE) & (status != 0), status)
     return select(run.phase == TROUBLE, run.at(BEGIN), run)
@@ -128,32 +128,6 @@ def _backed_up(run: Run, age: Array) -> Run:
     )
 
 
-def _origin(problem: Problem, run: Run, trial: Evaluated) -> Run:
-    """Tries the origin once, and starts again from there if it is no higher."""
-    here, zero = run.here, jnp.zeros_like(run.steps)
-
-    def moved(run: Run) -> Run:
-        grad = trial.projected(problem.box)[0]
-        gained = run.method.gained + (here.value - trial.value).astype(
-            run.method.gained.dtype
-        )
-        return run._replace(
-            here=trial,
-            steps=run.steps + 1,
-            monitor=monitor.moved(run.monitor, trial.x, trial.value, grad, zero),
-            method=steps.renewed(run.method)._replace(age=zero, gained=gained),
-        )
-
-    is_lower = trial.is_finite(problem.box) & (trial.value <= here.value)
-    run = batching.where_any((run.phase == ORIGIN) & is_lower, moved, run)
-    is_due = (run.phase == TROUBLE) & monitor.is_shrinking(run.monitor, run.here.x)
-    watch = run.monitor._replace(first_size=0 * run.monitor.first_size)
-    tries = run._replace(monitor=watch).towards(
-        jax.tree.map(jnp.negative, run.here.params), ORIGIN
-    )
-    return select(is_due, tries, select(run.phase == ORIGIN, run.at(TROUBLE), run))
-
-
 def _has_failed_again(problem: Problem, old: Run, run: Run) -> Array:
     patience = problem.method._patience
     return run.monitor.idle // patience > old.monitor.idle // patience
@@ -176,6 +150,9 @@ def _test(problem: Problem, old: Run, run: Run, trial: Evaluated) -> Run:
         lambda run: success.begin(problem, run, run.steps > old.steps),
         run,
     )
+    run = batching.where_any(
+        run.phase == WAY_BACK, lambda run: leaps.go_back(problem, run, trial), run
+    )
     return batching.where_any(run.phase == JUDGE, lambda run: _judge(problem, run), run)
 
 
@@ -196,7 +173,7 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
 
 def _judge(problem: Problem, run: Run) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
-    run = success.judge(problem, run)
+    run = leaps.turn_back(problem, success.judge(problem, run))
     zero, fall = jnp.zeros_like(run.steps), 2 * run.check.last.gain
     restarted = _backed_up(run, run.method.age)._replace(
         method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),

@@ -85,10 +85,11 @@ class Dense(NamedTuple):
         """The state after a probe, over which the value changed by `rise`."""
         s, y = ravel(s), ravel(y)
         is_row = jnp.arange(len(s), dtype=jnp.int32) == self.current
-        grad = ravel(site.grad)
+        grad, is_first = ravel(site.grad), self.record.tries == 0
+        escape = self.escape + select(is_first, self._off_saddle(grad, s, y), 0)
         # A parameter with no slope at either end may be frozen by `stop_gradient`.
         is_mute = jnp.all((s == 0) | (grad == 0) & (y == 0))
-        is_frozen = is_mute & (rise != 0)
+        is_frozen = is_mute & is_first & (rise != 0)
         y, rise = select(is_mute, (0, 0), (y, rise))
         slope, bend, overlaps = dot(grad, s), dot(s, y), dots(self.rows, y)
 
@@ -101,7 +102,7 @@ class Dense(NamedTuple):
         )
         alone = jnp.sqrt(removed * (moved / extent) ** 2 + abs(curvature))
         # A long retry must not raise the noise by which it is judged.
-        share, is_first = (alone * divide(place, moved)) ** 2, self.record.tries == 0
+        share = (alone * divide(place, moved)) ** 2
         share = select(is_first | ~(self.share < share), share, self.share)
         probe = Probe(rise, slope, bend, curvature, alone, self.stiffness + share)
         probe, share = together((probe, share))
@@ -110,7 +111,9 @@ class Dense(NamedTuple):
         seen = probe.read(site, self.record, length)
         is_rough, is_convex = seen.is_rough, seen.is_convex
         step = seen.factor * select(is_rough, self.step, straight)
-        retried = self._replace(step=step, share=share, record=seen.record)
+        retried = self._replace(
+            step=step, share=share, record=seen.record, escape=escape
+        )
 
         root = jnp.sqrt(abs(curvature))
         unit = divide(*select(is_convex, (straight, root), (s, alone)))
@@ -119,7 +122,8 @@ class Dense(NamedTuple):
         rows = self.rows - shares[:, None] * unit[None, :]
         onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
         leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
-        is_found, is_flat = is_row & is_convex, ~is_convex | seen.hides_slope
+        is_found = is_row & is_convex
+        is_flat = (~is_convex | seen.hides_slope) & ~is_frozen
         done = self._replace(
             record=seen.record,
             rows=select(is_row[:, None], unit[None, :], rows),
@@ -132,12 +136,29 @@ class Dense(NamedTuple):
             is_doubtful=self.is_doubtful | ~is_convex & seen.is_odd,
             has_flat=self.has_flat | is_flat,
             has_faint=self.has_faint | is_flat & ~seen.is_free,
-            escape=self.escape + leap,
+            escape=escape + leap,
         )
         is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls | is_frozen
         return select(
             is_done | (seen.record.tries > RETRIES), done._next(site), retried
         )
+
+    def _off_saddle(self, grad: Array, s: Array, y: Array) -> Array:
+        """A step downhill, if the probe gives a slope to a parameter with no effect.
+
+        So it is for a product of two parameters that are both 0.
+        """
+        wakes = ~self.is_pending & (self.units == 0) & (grad == 0)
+        aside = select(wakes, -jnp.sign(y) * self.extents, 0)
+        pull = -dot(aside, y)
+        share = pull / jnp.maximum(pull, dot(s, y))
+        return select(pull > 0, ESCAPE * (share * s + aside), 0)
+
+    def inert(self, site: Site, way: Vector) -> Vector:
+        """The entries of a step that, by their curvature, would change nothing."""
+        way = ravel(way)
+        is_inert = divide(way, self.units) ** 2 <= site.negligible(self.stiffness)
+        return vectors.unravel(select(is_inert, way, 0), site.x)
 
     def finding(self, site: Site, gtol: Array) -> Finding:
         is_convex, slopes = self.roots > 0, dots(self.rows, ravel(site.grad))
@@ -183,4 +204,5 @@ class Dense(NamedTuple):
         is_high = gain > CLEAR**2 * site.negligible(self.stiffness)
         wall = jnp.sqrt(select(is_high, gain, 0)) * divide(self.extents, self.units)
         strain = divide(valid * wall, STRAIN * jnp.maximum(spans, 1) * self.roots**2)
-        return vectors.largest(length) + vectors.largest(strain)
+        leap = self.escape / self.extents
+        return vectors.largest((length, leap)) + vectors.largest(strain)

@@ -12,6 +12,7 @@ from jaxls._core.vectors import Vector, dot
 from jaxls._linalg.probes.site import ESCAPE, ROUNDING, Finding, Site
 
 NUM_PROBES = 10
+SLIGHT = 1e-3  # With an effect under this share of the value, a parameter goes unseen.
 
 
 class Krylov(NamedTuple):
@@ -24,6 +25,7 @@ class Krylov(NamedTuple):
     direction: Vector
     step: Vector
     residual: Vector  # The model's gradient at that step.
+    diagonal: Vector  # The size of the Hessian's, roughly, by the first probe.
     stiffness: Array
     is_concave: Array
     num_probes: Array
@@ -40,7 +42,7 @@ class Krylov(NamedTuple):
         signs = jax.tree.map(lambda a, b: select(a == 0, b, a), site.inwards, signs)
         direction = vectors.masked(vectors.multiply(signs, site.extents()), free)
         zeros = vectors.zeros_like(site.x)
-        return cls(direction, zeros, site.grad, zero, zero != zero, count)
+        return cls(direction, zeros, site.grad, zeros, zero, zero != zero, count)
 
     def is_open(self) -> Array:
         return self.num_probes < NUM_PROBES
@@ -72,13 +74,22 @@ class Krylov(NamedTuple):
         # A parameter at 0 has been probed too, but rounding cannot move it.
         rounded = jax.tree.map(lambda x, s: x * divide(x, s), site.x, s)
         stiffness = jnp.clip(dot(rounded, y), 0, bend / site.reach**2)
+        diagonal = jax.tree.map(lambda y, s: abs(divide(y, s)), y, s)
         return Krylov(
             direction=jax.tree.map(lambda d: divide(d, size), direction),
             step=vectors.add(self.step, step),
             residual=residual,
+            diagonal=select(is_first, diagonal, self.diagonal),
             stiffness=select(is_first & is_convex, stiffness, self.stiffness),
             is_concave=is_concave,
             num_probes=select(is_convex & (size > 0), self.num_probes + 1, NUM_PROBES),
+        )
+
+    def inert(self, site: Site, way: Vector) -> Vector:
+        """The entries of a step that, by their curvature, would change little."""
+        least = SLIGHT * abs(site.value)
+        return jax.tree.map(
+            lambda d, h: select(d * h * d <= least, d, 0), way, self.diagonal
         )
 
     def finding(self, site: Site, gtol: Array) -> Finding:

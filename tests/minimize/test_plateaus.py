@@ -1,0 +1,90 @@
+"""Parameters that have no effect where a run would end."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxls
+from tests.minimize.test_verdicts import _as_a_user_has_it, lanes, x64  # noqa: F401
+
+pytestmark = [pytest.mark.numerical, pytest.mark.slow]
+TIMES = np.linspace(1, 10, 12)
+SHAPES = [lambda z: 1 - jnp.exp(-z), jnp.tanh, jax.scipy.special.erf]
+
+
+def saturating(height, rate, kind):
+    return height * jax.lax.switch(kind, SHAPES, rate * TIMES)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs"])
+@pytest.mark.usefixtures("x64")
+def test_a_rate_that_has_overshot_is_no_success(method):
+    """From ones, the first steps often take it to where the curve is a constant."""
+    rng, kinds = np.random.default_rng(0), np.arange(900) % len(SHAPES)
+    truths = np.c_[10 ** rng.uniform(-1, 6, 900), rng.uniform(0.2, 0.5, 900)]
+
+    def fun(p, truth, kind):
+        return jnp.sum((saturating(*p, kind) - saturating(*truth, kind)) ** 2)
+
+    found = lanes(fun, [1, 1], truths, kinds, method=method)
+    is_right = np.isclose(abs(found.params), truths, 1e-3, 0).all(1)
+    assert np.all(is_right[found.success]) and np.mean(found.success) > 0.95
+
+
+def test_a_few_rates_that_have_overshot_among_many():
+    rng = np.random.default_rng(0)
+    truths = rng.uniform([[10], [0.2]], [[60], [0.5]], (10, 2, 40))
+    curves = jax.vmap(lambda p: saturating(*p, 1), 1)
+
+    def fun(p, y):
+        return jnp.mean((curves(p.reshape(2, 40)) - y) ** 2)
+
+    ys = jax.vmap(curves)(truths) + 0.3 * rng.normal(size=(10, 40, 12))
+    found = lanes(fun, np.ones(80), ys)
+    assert np.all(found.success)
+    assert_allclose(abs(found.params), truths.reshape(10, 80), rtol=0.3)
+
+
+def test_a_flat_floor_is_a_minimum():
+    """Nothing is lower on the way back from a margin that is met."""
+
+    def fun(p, margin):
+        return jnp.maximum(margin - p[0], 0) ** 2 + (p[1] - 2) ** 2 + 1
+
+    margins = np.geomspace(2, 1e4, 40)
+    found = lanes(fun, [1, 1], margins)
+    assert np.all(found.success) and np.all(found.params[:, 0] > (1 - 1e-3) * margins)
+    assert_allclose(found.params[:, 1], 2, rtol=1e-3)
+
+
+def test_a_paused_run_goes_back_too_and_leaves_a_frozen_parameter():
+    def fun(p, height):
+        curve = saturating(p[0], p[1] * jax.lax.stop_gradient(p[2]), 1)
+        return jnp.sum((curve - saturating(height, 0.3, 1)) ** 2)
+
+    solver, heights = jaxls.Minimizer(fun), np.geomspace(10, 1e3, 40)
+    step = jax.jit(jax.vmap(lambda state, height: solver.step(state, args=(height,))))
+    state = jax.vmap(lambda height: solver.init(jnp.ones(3), args=(height,)))(heights)
+    has_overshot = np.zeros(40, bool)
+    for count in range(1, 100):
+        state = step(state, heights)
+        assert state.num_steps.max() <= count
+        has_overshot |= state.params[:, 1] > 10
+    assert_array_equal(state.status, jaxls.MinimizeStatus.CONVERGED)
+    assert np.any(has_overshot) and np.all(state.params[:, 2] == 1)
+    assert_allclose(abs(state.params[:, 1]), 0.3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton", "newton-cg", "trust-region"])
+def test_a_product_of_two_zeros_is_a_saddle(method):
+    """Neither factor has a slope or a curvature of its own."""
+
+    def fun(p, target):
+        return (p[0] * p[1] - target) ** 2 + (p[2] - 1) ** 2
+
+    targets = np.array([1, -1, 30, -0.03, 0])
+    found = lanes(fun, [0, 0, 3], targets, method=method)
+    assert np.all(found.success)
+    assert_allclose(found.params[:, 0] * found.params[:, 1], targets, rtol=1e-3)
