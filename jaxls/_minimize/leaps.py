@@ -1,4 +1,4 @@
-"""Trials that no slope would lead to: the origin, and the way back from a plateau."""
+"""Trials that no slope would lead to: the origin, and the way off a plateau."""
 
 import jax
 import jax.numpy as jnp
@@ -31,18 +31,23 @@ def to_origin(problem: Problem, run: Run, trial: Evaluated) -> Run:
 
 
 def turn_back(problem: Problem, run: Run) -> Run:
-    """Holds a verdict back if the run has taken parameters to where they do nothing.
+    """Holds a verdict back while some parameters have no effect.
 
-    A rate that has overshot is flat to rounding, like a parameter that the data do not
-    fix. But the run has come down some slope, and may have passed the minimum on it.
+    A rate that is too high is flat to rounding, like a parameter that the data do not
+    fix. So they are tried on the way to their `_anchors`.
     """
-    check, x = run.check, run.here.x
-    way = vectors.masked(vectors.subtract(run.x0, x), check.free)
-    way = jax.tree.map(lambda d, x: select(abs(d) > TRAVELLED * abs(x), d, 0), way, x)
+    check, x, anchors = run.check, run.here.x, _anchors(run)
     site = success.site_at(problem, run.here, check.free, check.inwards)
-    way = check.model.inert(site, way)
-    length = vectors.largest(jax.tree.map(divide, way, run.x0))
-    share = (site.precision**0.5 / (1 + length)).astype(run.line.step.dtype)
+    way = vectors.masked(vectors.subtract(anchors, x), check.free)
+
+    def if_inert(d: Array, anchor: Array, effect: Array) -> Array:
+        # To its own size, a parameter that is only near 0 has little effect too.
+        return select(effect <= jnp.where(anchor == 0, rounding, unseen), d, 0)
+
+    rounding, unseen = site.precision * abs(site.value), check.model.unseen(site)
+    way = jax.tree.map(if_inert, way, anchors, check.model.effects(site, way))
+    length = vectors.largest(jax.tree.map(divide, way, anchors))
+    share = (site.precision / (1 + length)).astype(run.line.step.dtype)
     tries = _on_the_way(run, way, share, (share, jnp.ones_like(share)))
     is_over = run.has_passed | (run.phase == TROUBLE) & ~check.has_moved
     tries = tries._replace(status=0 * run.status)
@@ -54,10 +59,17 @@ def go_back(problem: Problem, run: Run, trial: Evaluated) -> Run:
     check, (site, there, rise) = run.check, success.compared(problem, run, trial)
     stiffness, share = check.model.stiffness, run.line.step
     is_level = rise <= site.negligible(stiffness) + site.noise(stiffness)
-    near, far = select(is_level, (check.edge[0], share), (share, check.edge[1]))
-    way, middle = vectors.subtract(there.x, site.x), jnp.sqrt(near) * jnp.sqrt(far)
-    is_open = (far > (1 + TRAVELLED) * near) & (near > 0)
-    stays = select(is_open, _on_the_way(run, way, middle, (near, far)), run.at(TROUBLE))
+    is_first = share == check.edge[0]  # An amplitude near 0 is level, and no plateau.
+    edge = select(is_level & ~is_first, (check.edge[0], share), (share, check.edge[1]))
+
+    # Those with no slope at their anchors either may be frozen. It tries again without.
+    way = vectors.subtract(there.x, site.x)
+    live = jax.tree.map(lambda d, g: select(is_first & (g == 0), 0, d), way, there.grad)
+    repeats = vectors.largest(vectors.subtract(way, live)) > 0
+    near, far = select(repeats, check.edge, edge)
+    share = select(repeats, share, jnp.sqrt(near) * jnp.sqrt(far))
+    is_open = (far > (1 + TRAVELLED) * near) & (near > 0) & (vectors.largest(live) > 0)
+    stays = select(is_open, _on_the_way(run, live, share, (near, far)), run.at(TROUBLE))
     stays = stays.ended(run.has_passed & ~is_open, int(MinimizeStatus.CONVERGED))
 
     moves = _leapt(problem, run, trial)
@@ -66,16 +78,25 @@ def go_back(problem: Problem, run: Run, trial: Evaluated) -> Run:
         steps=select(check.is_counted, run.steps, moves.steps),
         monitor=moves.monitor._replace(next_check=jnp.full_like(share, jnp.inf)),
     )
-    return select(rise < 0, moves.at(TROUBLE), stays)
+    return select((rise < 0) & ~repeats, moves.at(TROUBLE), stays)
+
+
+def _anchors(run: Run) -> Vector:
+    """The start, where a parameter had a slope; or 0, for one that has not left it."""
+    return jax.tree.map(
+        lambda x0, x: select(abs(x0 - x) > TRAVELLED * abs(x), x0, 0),
+        run.x0,
+        run.here.x,
+    )
 
 
 def _on_the_way(run: Run, way: Vector, share: Array, edge: tuple[Array, Array]) -> Run:
-    """About to try the parameters of the way at this share of it from the start."""
+    """About to try the parameters of the way at this share of it from their anchors."""
 
-    def entry(d: Array, x0: Array, x: Array) -> Array:
-        return select(d != 0, x0 + share.astype(x.dtype) * (x - x0), x)
+    def entry(d: Array, anchor: Array, x: Array) -> Array:
+        return select(d != 0, anchor + share.astype(x.dtype) * (x - anchor), x)
 
-    point = jax.tree.map(entry, way, run.x0, run.here.x)
+    point = jax.tree.map(entry, way, _anchors(run), run.here.x)
     line = run.line._replace(
         direction=vectors.to_params(point, run.here.params), step=share
     )

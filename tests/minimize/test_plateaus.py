@@ -47,6 +47,31 @@ def test_a_few_rates_that_have_overshot_among_many():
     assert_allclose(abs(found.params), truths.reshape(10, 80), rtol=0.3)
 
 
+STEEP = {
+    "rise": (lambda p, t: p[0] * (1 - jnp.exp(-p[1] * t)), [1, 0.5]),
+    "decay": (lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], [1, 0.5, 0.3]),
+    "logistic": (lambda p, t: p[0] / (1 + jnp.exp(p[1] - p[2] * t)), [1, 4, 0.8]),
+}
+
+
+@pytest.mark.parametrize("name", STEEP)
+def test_a_run_leaves_a_plateau_on_which_it_starts(name):
+    """With times in the hundreds, a rate of 1 has no slope. The last one is unused."""
+    curve, truth = STEEP[name]
+
+    def fun(p, height, unit):
+        return jnp.sum((curve(p, unit * TIMES) - height * curve(truth, TIMES)) ** 2)
+
+    heights, units = 10 ** np.random.default_rng(0).uniform([0, 2], [2, 3], (200, 2)).T
+    found = lanes(fun, np.ones(len(truth) + 1), heights, units)
+    is_right = found.value < 1e-8 * heights**2
+    assert np.mean(is_right) > 0.8
+    assert_array_equal(found.params[:, -1], 1)
+    # A run may still end in a flat valley, where the curve fits only the first point.
+    is_false = found.success & ~is_right
+    assert np.mean(is_false) < 0.05 and np.all(found.params[is_false, 1:-1] != 1)
+
+
 def test_a_flat_floor_is_a_minimum():
     """Nothing is lower on the way back from a margin that is met."""
 

@@ -154,11 +154,13 @@ class Dense(NamedTuple):
         share = pull / jnp.maximum(pull, dot(s, y))
         return select(pull > 0, ESCAPE * (share * s + aside), 0)
 
-    def inert(self, site: Site, way: Vector) -> Vector:
-        """The entries of a step that, by their curvature, would change nothing."""
-        way = ravel(way)
-        is_inert = divide(way, self.units) ** 2 <= site.negligible(self.stiffness)
-        return vectors.unravel(select(is_inert, way, 0), site.x)
+    def effects(self, site: Site, step: Vector) -> Vector:
+        """Hᵢᵢ·dᵢ² for each entry of a step."""
+        return vectors.unravel(divide(ravel(step), self.units) ** 2, site.x)
+
+    def unseen(self, site: Site) -> Array:
+        """With less effect than this, a parameter may be on a plateau."""
+        return site.negligible(self.stiffness)
 
     def finding(self, site: Site, gtol: Array) -> Finding:
         is_convex, slopes = self.roots > 0, dots(self.rows, ravel(site.grad))

@@ -85,12 +85,11 @@ class Krylov(NamedTuple):
             num_probes=select(is_convex & (size > 0), self.num_probes + 1, NUM_PROBES),
         )
 
-    def inert(self, site: Site, way: Vector) -> Vector:
-        """The entries of a step that, by their curvature, would change little."""
-        least = SLIGHT * abs(site.value)
-        return jax.tree.map(
-            lambda d, h: select(d * h * d <= least, d, 0), way, self.diagonal
-        )
+    def effects(self, site: Site, step: Vector) -> Vector:
+        return jax.tree.map(lambda d, h: d * h * d, step, self.diagonal)
+
+    def unseen(self, site: Site) -> Array:
+        return SLIGHT * abs(site.value)
 
     def finding(self, site: Site, gtol: Array) -> Finding:
         gain = -dot(self.step, vectors.add(site.grad, self.residual)) / 2
