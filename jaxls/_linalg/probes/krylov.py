@@ -12,6 +12,7 @@ from jaxls._core.vectors import Vector, dot
 from jaxls._linalg.probes.site import ESCAPE, ROUNDING, Finding, Site
 
 NUM_PROBES = 10
+ROUGH = jnp.bfloat16  # It has the range of float32, in half the memory.
 SLIGHT = 1e-3  # With an effect under this share of the value, a parameter goes unseen.
 
 
@@ -25,7 +26,7 @@ class Krylov(NamedTuple):
     direction: Vector
     step: Vector
     residual: Vector  # The model's gradient at that step.
-    diagonal: Vector  # The size of the Hessian's, roughly, by the first probe.
+    diagonal: Vector  # The size of the Hessian's, by the first probe, in `ROUGH`.
     stiffness: Array
     is_concave: Array
     num_probes: Array
@@ -42,7 +43,8 @@ class Krylov(NamedTuple):
         signs = jax.tree.map(lambda a, b: select(a == 0, b, a), site.inwards, signs)
         direction = vectors.masked(vectors.multiply(signs, site.extents()), free)
         zeros = vectors.zeros_like(site.x)
-        return cls(direction, zeros, site.grad, zeros, zero, zero != zero, count)
+        diagonal = jax.tree.map(lambda x: x.astype(ROUGH), zeros)
+        return cls(direction, zeros, site.grad, diagonal, zero, zero != zero, count)
 
     def is_open(self) -> Array:
         return self.num_probes < NUM_PROBES
@@ -74,7 +76,7 @@ class Krylov(NamedTuple):
         # A parameter at 0 has been probed too, but rounding cannot move it.
         rounded = jax.tree.map(lambda x, s: x * divide(x, s), site.x, s)
         stiffness = jnp.clip(dot(rounded, y), 0, bend / site.reach**2)
-        diagonal = jax.tree.map(lambda y, s: abs(divide(y, s)), y, s)
+        diagonal = jax.tree.map(lambda y, s: abs(divide(y, s)).astype(ROUGH), y, s)
         return Krylov(
             direction=jax.tree.map(lambda d: divide(d, size), direction),
             step=vectors.add(self.step, step),
@@ -86,7 +88,7 @@ class Krylov(NamedTuple):
         )
 
     def effects(self, site: Site, step: Vector) -> Vector:
-        return jax.tree.map(lambda d, h: d * h * d, step, self.diagonal)
+        return jax.tree.map(lambda d, h: d * h.astype(d.dtype) * d, step, self.diagonal)
 
     def unseen(self, site: Site) -> Array:
         return SLIGHT * abs(site.value)
