@@ -24,9 +24,10 @@ def to_origin(problem: Problem, run: Run, trial: Evaluated) -> Run:
     )
     is_due = (run.phase == TROUBLE) & monitor.is_shrinking(run.monitor, run.here.x)
     watch = run.monitor._replace(first_size=0 * run.monitor.first_size)
-    tries = run._replace(monitor=watch).towards(
-        jax.tree.map(jnp.negative, run.here.params), ORIGIN
-    )
+    # One that has never moved may be frozen.
+    way = jax.tree.map(lambda x, x0: select(x == x0, 0, -x), run.here.x, run.x0)
+    way = vectors.to_params(way, run.here.params)
+    tries = run._replace(monitor=watch).towards(way, ORIGIN)
     return select(is_due, tries, select(run.phase == ORIGIN, run.at(TROUBLE), run))
 
 

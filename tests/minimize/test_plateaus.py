@@ -102,6 +102,14 @@ def test_a_paused_run_goes_back_too_and_leaves_a_frozen_parameter():
     assert_allclose(abs(state.params[:, 1]), 0.3, rtol=1e-3)
 
 
+def test_the_trial_of_the_origin_leaves_a_frozen_parameter():
+    x0 = jnp.array([1, 1e-5])
+    found = jaxls.minimize(
+        lambda p: (p[0] + p[0] * jax.lax.stop_gradient(p[1])) ** 4, x0
+    )
+    assert found.success and found.params[0] == 0 and found.params[1] == x0[1]
+
+
 @pytest.mark.parametrize("method", ["lbfgs", "newton", "newton-cg", "trust-region"])
 def test_a_product_of_two_zeros_is_a_saddle(method):
     """Neither factor has a slope or a curvature of its own."""
