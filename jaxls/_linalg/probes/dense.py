@@ -124,6 +124,8 @@ class Dense(NamedTuple):
         leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
         is_found = is_row & is_convex
         is_flat = (~is_convex | seen.hides_slope) & ~is_frozen
+        # A rough probe says little of the curvature, but a slighter one has bounded it.
+        size = select(is_rough, (place, jnp.sqrt(self.share)), (moved, alone))
         done = self._replace(
             record=seen.record,
             rows=select(is_row[:, None], unit[None, :], rows),
@@ -131,7 +133,7 @@ class Dense(NamedTuple):
             removed=self.removed + shares**2,
             is_pending=self.is_pending & ~is_row,
             extents=select(is_found, jnp.maximum(extent, moved), self.extents),
-            units=select(is_row & ~is_rough, divide(moved, alone), self.units),
+            units=select(is_row, divide(*size), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
             is_doubtful=self.is_doubtful | ~is_convex & seen.is_odd,
             has_flat=self.has_flat | is_flat,
