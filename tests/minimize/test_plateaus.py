@@ -69,7 +69,8 @@ def test_a_run_leaves_a_plateau_on_which_it_starts(name):
     assert_array_equal(found.params[:, -1], 1)
     # A run may still end in a flat valley, where the curve fits only the first point.
     is_false = found.success & ~is_right
-    assert np.mean(is_false) < 0.05 and np.all(found.params[is_false, 1:-1] != 1)
+    firsts = curve(found.params.T, units * TIMES[0]) / heights
+    assert_allclose(firsts[is_false], curve(truth, TIMES[0]), rtol=1e-2)
 
 
 def test_a_flat_floor_is_a_minimum():
