@@ -46,7 +46,7 @@ WITHOUT: dict[str, tuple[Any, str, Any] | None] = {
     "nothing": None,
     "early-test": (success, "is_slight", _never),
     "origin": (monitor, "SHRUNK", 0.0),
-    "way-back": (leaps, "TRAVELLED", np.inf),
+    "way-back": (leaps, "turn_back", lambda _, run: run),
     "guessed-units": (restart, "_units", lambda x, *_: jnp.ones_like(x)),
     "first-length": (restart, "_first_length", lambda size, _: jnp.ones_like(size)),
     "stretch": (step, "STRETCH", 0.0),
