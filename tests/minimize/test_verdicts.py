@@ -302,7 +302,7 @@ def test_constants_that_cancel_in_the_value(x64):
 def test_minima_with_no_curvature(x64):
     """Of Powell's function, with two such directions, a run cannot always tell."""
     centres = np.r_[
-        np.zeros((10, 4)), 3 * np.random.default_rng(0).normal(size=(40, 4))
+        np.zeros((10, 4)), 3 * np.random.default_rng(0).normal(size=(400, 4))
     ]
     success, errors = shifted(POWERS, centres)
     assert np.all(success[:-1]) and np.all(success[-1, :10])
