@@ -7,9 +7,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxls
-from tests.minimize.test_verdicts import _as_a_user_has_it, lanes, x64  # noqa: F401
+from tests.minimize.lanes import lanes
 
-pytestmark = [pytest.mark.numerical, pytest.mark.slow]
+pytestmark = [
+    pytest.mark.numerical,
+    pytest.mark.slow,
+    pytest.mark.usefixtures("as_a_user_has_it"),
+]
 TIMES = np.linspace(1, 10, 12)
 SHAPES = [lambda z: 1 - jnp.exp(-z), jnp.tanh, jax.scipy.special.erf]
 

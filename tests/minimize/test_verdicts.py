@@ -15,33 +15,12 @@ from benchmarks import everyday
 from benchmarks.nist import problems as nist
 from jaxls import MinimizeStatus
 from tests.methods.problems import every_method
+from tests.minimize.lanes import lanes
 
-pytestmark = pytest.mark.numerical
+pytestmark = [pytest.mark.numerical, pytest.mark.usefixtures("as_a_user_has_it")]
 T, T50, ROW = np.linspace(0, 10, 60), np.linspace(0, 10, 50), np.arange(60)
 DECAY = 500 * np.exp(-T / 2) + 40 + 10 * np.sin(37 * ROW**2)
 ANSWER = np.array([502.679, 2.01560, 36.9896])
-
-
-@pytest.fixture(autouse=True)
-def _as_a_user_has_it():
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        yield
-
-
-@pytest.fixture(params=[False, True], ids=["float32", "float64"])
-def x64(request, _as_a_user_has_it):
-    with jax.enable_x64(request.param):
-        yield request.param
-
-
-def lanes(fun, x0, *data, **options):
-    """A fit for each row of the data, from one start or from a row each."""
-
-    def fit(row):
-        return jaxls.minimize(fun, row[0], args=row[1:], **options)
-
-    x0 = np.broadcast_to(np.array(x0, float), (len(data[0]), np.shape(x0)[-1]))
-    return jax.device_get(jax.jit(lambda *rows: jax.lax.map(fit, rows))(x0, *data))
 
 
 def decay(p, y, constant):
