@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import batching, vectors
+from jaxls._core import vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._methods import step as steps
@@ -14,21 +14,15 @@ from jaxls._minimize.result import MinimizeStatus
 from jaxls._minimize.run import ORIGIN, TROUBLE, WAY_BACK, Evaluated, Run
 
 TRAVELLED = 0.1  # A parameter has left its start once it is this share of itself away.
+NARROW = 1.1  # The ratio of the shares at which the bisection for an edge ends.
 
 
-def to_origin(problem: Problem, run: Run, trial: Evaluated) -> Run:
-    """Tries the origin once, and starts again from there if it is no higher."""
-    is_lower = trial.is_finite(problem.box) & (trial.value <= run.here.value)
-    run = batching.where_any(
-        (run.phase == ORIGIN) & is_lower, lambda run: _leapt(problem, run, trial), run
-    )
+def to_origin(run: Run) -> Run:
+    """Tries the origin once. A parameter that has never moved may be frozen."""
     is_due = (run.phase == TROUBLE) & monitor.is_shrinking(run.monitor, run.here.x)
     watch = run.monitor._replace(first_size=0 * run.monitor.first_size)
-    # One that has never moved may be frozen.
-    way = jax.tree.map(lambda x, x0: select(x == x0, 0, -x), run.here.x, run.x0)
-    way = vectors.to_params(way, run.here.params)
-    tries = run._replace(monitor=watch).towards(way, ORIGIN)
-    return select(is_due, tries, select(run.phase == ORIGIN, run.at(TROUBLE), run))
+    origin = vectors.to_params(vectors.masked(run.x0, run.unmoved()), run.here.params)
+    return select(is_due, run._replace(monitor=watch).towards(origin, ORIGIN), run)
 
 
 def turn_back(problem: Problem, run: Run) -> Run:
@@ -37,9 +31,8 @@ def turn_back(problem: Problem, run: Run) -> Run:
     A rate that is too high is flat to rounding, like a parameter that the data do not
     fix. So they are tried on the way to their `_anchors`.
     """
-    check, x, anchors = run.check, run.here.x, _anchors(run)
-    site = success.site_at(problem, run.here, check.free, check.inwards)
-    way = vectors.masked(vectors.subtract(anchors, x), check.free)
+    check, site, anchors = run.check, success.site_of(problem, run), _anchors(run)
+    way = vectors.masked(vectors.subtract(anchors, site.x), check.free)
 
     def if_inert(d: Array, anchor: Array, effect: Array) -> Array:
         # To its own size, a parameter that is only near 0 has little effect too.
@@ -49,37 +42,52 @@ def turn_back(problem: Problem, run: Run) -> Run:
     way = jax.tree.map(if_inert, way, anchors, check.model.effects(site, way))
     length = vectors.largest(jax.tree.map(divide, way, anchors))
     share = (site.precision / (1 + length)).astype(run.line.step.dtype)
-    tries = _on_the_way(run, way, share, (share, jnp.ones_like(share)))
+    tries = _on_the_way(run, way, anchors, share, (share, jnp.ones_like(share)))
     is_over = run.has_passed | (run.phase == TROUBLE) & ~check.has_moved
     tries = tries._replace(status=0 * run.status)
     return select(is_over & (vectors.largest(way) > 0), tries, run)
 
 
-def go_back(problem: Problem, run: Run, trial: Evaluated) -> Run:
-    """Bisects for the plateau's edge. If no trial is lower, the verdict stands."""
+def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
+    """Takes in a leap. If it has led lower, the method starts again from there."""
+    is_origin, (stays, counts) = run.phase == ORIGIN, _bisected(problem, run, trial)
+    fall = select(trial.is_finite(problem.box), run.here.value - trial.value, jnp.nan)
+    grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(run.steps)
+    watch = monitor.moved(run.monitor, trial.x, trial.value, grad, zero)
+    gained = run.method.gained + fall.astype(run.method.gained.dtype)
+    moves = run._replace(
+        here=trial,
+        steps=run.steps + (is_origin | ~run.check.is_counted).astype(jnp.int32),
+        monitor=watch._replace(next_check=jnp.full_like(fall, jnp.inf)),
+        method=steps.renewed(run.method)._replace(age=zero, gained=gained),
+        has_passed=jnp.zeros_like(is_origin),
+    )
+    is_lower = select(is_origin, fall >= 0, (fall > 0) & counts)
+    stays = select(is_origin, run.at(TROUBLE), stays)
+    return select(is_lower, moves.at(TROUBLE), stays)
+
+
+def _bisected(problem: Problem, run: Run, trial: Evaluated) -> tuple[Run, Array]:
+    """The run at its next trial for the plateau's edge, or else with its verdict.
+
+    The flag says whether this trial counts, which it does not if it may have moved a
+    frozen parameter.
+    """
     check, (site, there, rise) = run.check, success.compared(problem, run, trial)
     stiffness, share = check.model.stiffness, run.line.step
     is_level = rise <= site.negligible(stiffness) + site.noise(stiffness)
     is_first = share == check.edge[0]  # An amplitude near 0 is level, and no plateau.
     edge = select(is_level & ~is_first, (check.edge[0], share), (share, check.edge[1]))
 
-    # Those with no slope at their anchors either may be frozen. It tries again without.
     way = vectors.subtract(there.x, site.x)
-    live = jax.tree.map(lambda d, g: select(is_first & (g == 0), 0, d), way, there.grad)
-    repeats = vectors.largest(vectors.subtract(way, live)) > 0
-    near, far = select(repeats, check.edge, edge)
+    sloped = site.sloped(way, vectors.subtract(there.grad, site.grad))
+    repeats = is_first & (vectors.largest(vectors.subtract(way, sloped)) > 0)
+    way, (near, far) = select(repeats, (sloped, check.edge), (way, edge))
     share = select(repeats, share, jnp.sqrt(near) * jnp.sqrt(far))
-    is_open = (far > (1 + TRAVELLED) * near) & (near > 0) & (vectors.largest(live) > 0)
-    stays = select(is_open, _on_the_way(run, live, share, (near, far)), run.at(TROUBLE))
-    stays = stays.ended(run.has_passed & ~is_open, int(MinimizeStatus.CONVERGED))
-
-    moves = _leapt(problem, run, trial)
-    moves = moves._replace(
-        has_passed=jnp.zeros_like(is_open),
-        steps=select(check.is_counted, run.steps, moves.steps),
-        monitor=moves.monitor._replace(next_check=jnp.full_like(share, jnp.inf)),
-    )
-    return select((rise < 0) & ~repeats, moves.at(TROUBLE), stays)
+    is_open = (far > NARROW * near) & (near > 0) & (vectors.largest(way) > 0)
+    tries = _on_the_way(run, way, _anchors(run), share, (near, far))
+    ends = run.at(TROUBLE).ended(run.has_passed, int(MinimizeStatus.CONVERGED))
+    return select(is_open, tries, ends), ~repeats
 
 
 def _anchors(run: Run) -> Vector:
@@ -91,28 +99,16 @@ def _anchors(run: Run) -> Vector:
     )
 
 
-def _on_the_way(run: Run, way: Vector, share: Array, edge: tuple[Array, Array]) -> Run:
+def _on_the_way(
+    run: Run, way: Vector, anchors: Vector, share: Array, edge: tuple[Array, Array]
+) -> Run:
     """About to try the parameters of the way at this share of it from their anchors."""
 
     def entry(d: Array, anchor: Array, x: Array) -> Array:
         return select(d != 0, anchor + share.astype(x.dtype) * (x - anchor), x)
 
-    point = jax.tree.map(entry, way, _anchors(run), run.here.x)
+    point = jax.tree.map(entry, way, anchors, run.here.x)
     line = run.line._replace(
         direction=vectors.to_params(point, run.here.params), step=share
     )
     return run._replace(line=line, check=run.check._replace(edge=edge)).at(WAY_BACK)
-
-
-def _leapt(problem: Problem, run: Run, trial: Evaluated) -> Run:
-    """The run at the trial, where its method starts again."""
-    grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(run.steps)
-    fall: Array = (run.here.value - trial.value).astype(run.method.gained.dtype)
-    return run._replace(
-        here=trial,
-        steps=run.steps + 1,
-        monitor=monitor.moved(run.monitor, trial.x, trial.value, grad, zero),
-        method=steps.renewed(run.method)._replace(
-            age=zero, gained=run.method.gained + fall
-        ),
-    )

@@ -132,7 +132,7 @@ def _try(problem: Problem, options: Options, run: Run) -> tuple[Run, Evaluated, 
         run.here.params, vectors.displacement(line.step, line.direction)
     )
     if options.is_default:
-        params = select(run.phase == WAY_BACK, line.direction, params)
+        params = select(run.is_in(ORIGIN, WAY_BACK), line.direction, params)
     tangent = vectors.from_params(line.direction)
     if box is not None:
         params = box.clip(params)
@@ -316,7 +316,7 @@ def _with_blanks(problem: Problem, options: Options, run: Run) -> Run:
 
     def examples() -> Any:
         search = _tolerant(problem, run._replace(line=line), here, evidence.hit_wall)
-        check = success.opened(problem, here)[0] if options.is_default else None
+        check = success.opened(problem, run) if options.is_default else None
         return search.init(zero, zero, 1.0), check
 
     search, check = jax.tree.map(jnp.zeros_like, jax.eval_shape(examples))

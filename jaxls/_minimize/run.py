@@ -52,7 +52,7 @@ class Evaluated(NamedTuple):
 class Line(NamedTuple):
     """The next evaluation is at params + step·direction.
 
-    On the `WAY_BACK` it is at `direction` itself, as a sum could round x0 away.
+    For a leap it is at `direction` itself, as a sum could round its end away.
     """
 
     direction: PyTree
@@ -86,6 +86,10 @@ class Run(NamedTuple):
         """The steps and the evaluations since the very start."""
         steps, evals = self.budget_start
         return counting.add(steps, self.steps), counting.add(evals, self.evals)
+
+    def unmoved(self) -> Vector:
+        """Flags for the parameters that are still at their start."""
+        return jax.tree.map(jnp.equal, self.here.x, self.x0)
 
     def ended(self, holds: Array, status: Any) -> "Run":
         """The run, ended with this status if that holds."""

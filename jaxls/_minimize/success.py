@@ -86,55 +86,70 @@ def is_settling(problem: Problem, before: Monitor, run: Run) -> Array:
     return is_slight(problem, run, watch, select(is_nothing, 0, fall))
 
 
-def opened(problem: Problem, here: Evaluated) -> tuple[Check, Array]:
-    """A new test, and whether a parameter rests on a bound with no slope there."""
-    (grad, free), x, box = here.projected(problem.box), here.x, problem.box
-    inwards, no = None, jnp.zeros((), bool)
-    is_resting = no
-    if box is None:
-        free = jax.tree.map(lambda x: jnp.ones_like(x, bool), x)
-    else:
-        inwards = box.inwards(here.params, site_at(problem, here, None, None).extents())
-        raw = vectors.from_grad(here.grad)
-        rests = jax.tree.map(lambda g, way: (g == 0) & (way != 0), raw, inwards)
-        free, is_resting = (
-            jax.tree.map(jnp.logical_or, free, rests),
-            vectors.largest(rests),
-        )
-    model = probes.suited(x).start(site_at(problem, here, free, inwards), free)
-    zero = vectors.zero(grad)
+def opened(problem: Problem, run: Run) -> Check:
+    """A new test. It covers the free parameters, and those that `rest` on a bound."""
+    here, box = run.here, problem.box
+    free, inwards = jax.tree.map(lambda x: jnp.ones_like(x, bool), here.x), None
+    if box is not None:
+        inwards = box.inwards(here.params, _site(problem, run, None, None).extents())
+        free = jax.tree.map(jnp.logical_or, here.projected(box)[1], rest(problem, run))
+    model = probes.suited(here.x).start(_site(problem, run, free, inwards), free)
+    zero, no = vectors.zero(here.x), jnp.zeros((), bool)
     last = Finding(None, zero + jnp.inf, zero, no, zero, no, no)
     tries, edge = jnp.zeros((), jnp.int32), (jnp.zeros_like(here.value),) * 2
-    return Check(model, free, inwards, last, tries, no, no, edge), is_resting
+    return Check(model, free, inwards, last, tries, no, no, edge)
+
+
+def rest(problem: Problem, run: Run) -> Vector:
+    """Flags for the parameters that are at a bound, and have no slope there."""
+    here, box = run.here, problem.box
+    if box is None:
+        return jnp.zeros((), bool)
+    inwards = box.inwards(here.params, _site(problem, run, None, None).extents())
+    grad = vectors.from_grad(here.grad)
+    return jax.tree.map(lambda g, way: (g == 0) & (way != 0), grad, inwards)
 
 
 def begin(problem: Problem, run: Run, is_counted: Array) -> Run:
-    """Opens a test. A method with a Hessian takes products with it for the probes."""
-    check, is_resting = opened(problem, run.here)
-    method = run.method
+    """Opens a test."""
+    run = run._replace(
+        check=opened(problem, run)._replace(is_counted=is_counted),
+        monitor=run.monitor._replace(next_check=BACK_OFF * run.monitor.sensitivity),
+    )
     if problem.method._uses_hessian:
-        site = site_at(problem, run.here, check.free, check.inwards)
-        hessian = problem.objective.hessian(run.here.params)
-        is_wanted = (run.phase == TROUBLE) & ~is_resting  # It has no limits on a bound.
+        run = _by_products(problem, run)
+    return _next_probe(problem, run)
 
-        def goes_on(carry: Any) -> Array:
-            return is_wanted & carry[0].is_open()
 
-        def turn(carry: Any) -> Any:
-            s = carry[0].probe(site)
-            y = vectors.masked(hessian(s), check.free)
-            rise = vectors.dot(s, site.grad) + vectors.dot(s, y) / 2
-            new = carry[0].absorb(site, s, y, rise), carry[1] + 1
-            return select(goes_on(carry), new, carry)
+def _by_products(problem: Problem, run: Run) -> Run:
+    """Takes products with the Hessian for the probes, which saves evaluations.
 
-        model, count = batching.while_any(goes_on, turn, (check.model, check.tries))
-        check = check._replace(model=model)
-        method = method._replace(
-            memory=problem.method._with_products(method.memory, count)
-        )
-    watch = run.monitor._replace(next_check=BACK_OFF * run.monitor.sensitivity)
-    check = check._replace(is_counted=is_counted)
-    return _next_probe(problem, run._replace(check=check, monitor=watch, method=method))
+    They have no limits on a bound. And a curvature that needs a retry to show may be
+    a valley's bend, which only real probes can tell. At the start those can wait.
+    """
+    check, site = run.check, site_of(problem, run)
+    hessian = problem.objective.hessian(run.here.params)
+    is_wanted = (run.phase == TROUBLE) & ~vectors.largest(rest(problem, run))
+
+    def goes_on(carry: Any) -> Array:
+        return is_wanted & carry[0].is_open()
+
+    def turn(carry: Any) -> Any:
+        s = carry[0].probe(site)
+        y = vectors.masked(hessian(s), check.free)
+        rise = vectors.dot(s, site.grad) + vectors.dot(s, y) / 2
+        new = carry[0].absorb(site, s, y, rise), carry[1] + 1
+        return select(goes_on(carry), new, carry)
+
+    model, count = batching.while_any(goes_on, turn, (check.model, check.tries))
+    was_unclear = count > sum(
+        jnp.sum(x, dtype=count.dtype) for x in jax.tree.leaves(check.free)
+    )
+    model = select(was_unclear & (run.evals > 1), check.model, model)
+    memory = problem.method._with_products(run.method.memory, count)
+    return run._replace(
+        check=check._replace(model=model), method=run.method._replace(memory=memory)
+    )
 
 
 def absorb(problem: Problem, run: Run, trial: Evaluated) -> Run:
@@ -147,7 +162,7 @@ def absorb(problem: Problem, run: Run, trial: Evaluated) -> Run:
 
 def _next_probe(problem: Problem, run: Run) -> Run:
     model, here = run.check.model, run.here
-    probe = model.probe(site_at(problem, here, run.check.free, run.check.inwards))
+    probe = model.probe(site_of(problem, run))
     run = run.towards(vectors.to_params(probe, here.params), PROBE)
     return select(model.is_open(), run, run.at(JUDGE))
 
@@ -183,7 +198,7 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
 def judge(problem: Problem, run: Run) -> Run:
     """Asks for Newton's step, or ends the test with success or in `TROUBLE`."""
     check, here, last = run.check, run.here, run.check.last
-    site = site_at(problem, here, check.free, check.inwards)
+    site = site_of(problem, run)
     found, is_far = together(check.model.finding(site, problem.gtol)), ~last.is_near()
     is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
     # Far from a minimum, the method's own first step is safer than Newton's.
@@ -213,16 +228,19 @@ def judge(problem: Problem, run: Run) -> Run:
 
 def compared(problem: Problem, run: Run, trial: Evaluated) -> tuple[Site, Site, Array]:
     """The run's point, the trial's, and the rise between them, or NaN."""
-    free, inwards = run.check.free, run.check.inwards
-    site, there = (site_at(problem, p, free, inwards) for p in (run.here, trial))
+    site, there = site_of(problem, run), site_of(problem, run._replace(here=trial))
     rise = select(trial.is_finite(problem.box), there.value - site.value, jnp.nan)
     return site, there, rise
 
 
-def site_at(
-    problem: Problem, point: Evaluated, free: Vector | None, inwards: Vector | None
-) -> Site:
-    x, grad = point.x, vectors.masked(vectors.from_grad(point.grad), free)
+def site_of(problem: Problem, run: Run) -> Site:
+    """The run's point, as its test sees it."""
+    return _site(problem, run, run.check.free, run.check.inwards)
+
+
+def _site(problem: Problem, run: Run, free: Any, inwards: Vector | None) -> Site:
+    here = run.here
+    x, grad = here.x, vectors.masked(vectors.from_grad(here.grad), free)
     inwards = vectors.zeros_like(x) if inwards is None else inwards
-    value = point.value.astype(vectors.dtype(x))
-    return Site(x, value, grad, inwards, problem.precision(point))
+    value = here.value.astype(vectors.dtype(x))
+    return Site(x, value, grad, run.unmoved(), inwards, problem.precision(here))

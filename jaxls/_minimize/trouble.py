@@ -43,7 +43,10 @@ def attend(
         run,
     )
     if run.check is not None:
-        run = _test(problem, old, leaps.to_origin(problem, run, trial), trial)
+        run = batching.where_any(
+            run.is_in(ORIGIN, WAY_BACK), lambda r: leaps.land(problem, r, trial), run
+        )
+        run = _test(problem, old, leaps.to_origin(run), trial)
     status = monitor.ending(run.monitor, problem.method._patience)
     run = run.ended((run.phase == TROUBLE) & (status != 0), status)
     return select(run.phase == TROUBLE, run.at(BEGIN), run)
@@ -88,6 +91,7 @@ def _resumed(
         is_better = method.age < jnp.minimum(run.backup.age, steps.RECOVERY)
         method = select(is_better, run.backup, method)
     renewed = run._replace(
+        x0=trial.x,
         method=steps.renewed(method),
         monitor=fresh,
         last=run.last._replace(success=no),
@@ -144,14 +148,13 @@ def _test(problem: Problem, old: Run, run: Run, trial: Evaluated) -> Run:
         run = run._replace(phase=select(run.phase == DOUBT, TROUBLE, run.phase))
     elif not problem.method._uses_hessian:  # It cannot see past a start with no slope.
         is_flat = (run.phase == TROUBLE) & is_due & (old.phase == START)
-        run = run.ended(is_flat & ~success.opened(problem, run.here)[1], CONVERGED)
+        run = run.ended(
+            is_flat & ~vectors.largest(success.rest(problem, run)), CONVERGED
+        )
     run = batching.where_any(
         (run.phase == TROUBLE) & is_due,
         lambda run: success.begin(problem, run, run.steps > old.steps),
         run,
-    )
-    run = batching.where_any(
-        run.phase == WAY_BACK, lambda run: leaps.go_back(problem, run, trial), run
     )
     return batching.where_any(run.phase == JUDGE, lambda run: _judge(problem, run), run)
 
@@ -168,7 +171,7 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
     # With a Hessian the test costs no evaluation, and the start may be the answer.
     at_start = (watch.norm == 0) | problem.method._uses_hessian
     is_due = select(old.phase == ORIGIN, (watch.norm == 0) | (ending != 0), is_due)
-    return select(old.phase == START, at_start, is_due)
+    return select(old.phase == START, at_start, is_due) & (old.phase != WAY_BACK)
 
 
 def _judge(problem: Problem, run: Run) -> Run:

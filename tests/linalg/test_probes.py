@@ -8,7 +8,7 @@ from jaxls._linalg.probes.site import Site
 
 def test_a_long_retry_cannot_pass_its_own_misfit_off_as_noise():
     x, zeros = jnp.ones(2), jnp.zeros(2)
-    site = Site(x, jnp.ones(()), zeros, zeros, float(jnp.finfo(float).eps))
+    site = Site(x, jnp.ones(()), zeros, zeros == 0, zeros, float(jnp.finfo(float).eps))
     model = Dense.start(site, zeros == 0)
     model = model.absorb(site, model.probe(site), zeros, zeros[0])
     assert model.record.tries == 1

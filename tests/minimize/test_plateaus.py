@@ -126,3 +126,46 @@ def test_a_product_of_two_zeros_is_a_saddle(method):
     found = lanes(fun, [0, 0, 3], targets, method=method)
     assert np.all(found.success)
     assert_allclose(found.params[:, 0] * found.params[:, 1], targets, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton"])
+def test_a_product_with_a_frozen_zero_is_no_saddle(method):
+    def fun(p, kind):
+        weight, gate = jnp.where(kind == 0, p[:2], p[1::-1])
+        return (weight * jax.lax.stop_gradient(gate) - 1) ** 2 + (p[2] - 1) ** 2
+
+    found = lanes(fun, [0, 0, 3], np.arange(2), method=method)
+    assert_array_equal(found.params[:, :2], 0)
+    assert np.all(found.success)
+
+
+@pytest.mark.parametrize("method", ["newton", "newton-cg", "trust-region"])
+def test_a_hessian_and_a_frozen_parameter_in_any_units(method):
+    """The Hessian shows no curvature for it, and only the value shows why."""
+
+    def fun(p, unit):
+        curve = p[0] * jnp.exp(-TIMES / jax.lax.stop_gradient(p[1])) + p[2]
+        return jnp.sum((curve - unit * (5 * np.exp(-TIMES / 2) + 0.4)) ** 2)
+
+    units, lifetimes = np.repeat([1e-4, 1, 1e3, 1e6], 3), np.tile([1, 3, 30], 4)
+    found = lanes(fun, np.c_[units, lifetimes, units], units, method=method)
+    assert np.all(found.success)
+    assert_array_equal(found.params[:, 1], lifetimes)
+
+
+def noisy(curve, truth, heights):
+    """Data of these heights, and the loss of the truth."""
+    noise = 0.01 * np.random.default_rng(0).normal(size=(len(heights), len(TIMES)))
+    ys = heights[:, None] * (np.asarray(curve(truth, TIMES)) + noise)
+    return ys, heights**2 * np.sum(noise**2, 1)
+
+
+def test_a_slope_that_has_underflowed_is_no_success():
+    """Newton leaps to where the square of the denominator overflows."""
+    curve, truth = STEEP["logistic"]
+    ys, least = noisy(curve, truth, np.geomspace(1e-6, 1e-3, 200))
+    found = lanes(
+        lambda p, y: jnp.sum((curve(p, TIMES) - y) ** 2), [1, 1, 1], ys, method="newton"
+    )
+    has_underflowed = np.all(found.grad[:, 1:] == 0, 1) & (found.value > 10 * least)
+    assert np.any(has_underflowed) and not np.any(found.success[has_underflowed])

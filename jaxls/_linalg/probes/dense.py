@@ -33,6 +33,7 @@ class Dense(NamedTuple):
     roots: Array  # √(s·y) of its probe, or 0 if that showed no curvature.
     removed: Array  # The curvature that conjugation has taken out of a row.
     is_pending: Array
+    is_woken: Array  # Flags for those that got a slope from a probe which had none.
     extents: Array  # How far a probe may move each parameter.
     units: Array  # 1 / √Hᵢᵢ, or 0.
     stiffness: Array
@@ -51,7 +52,7 @@ class Dense(NamedTuple):
         zeros, count = jnp.zeros_like(extents), jnp.zeros((), jnp.int32)
         zero = jnp.sum(zeros)
         rows = jnp.eye(len(zeros), dtype=zeros.dtype) * extents[None, :]
-        state = (rows, zeros, zeros, ravel(free), extents, zeros, zero)
+        state = (rows, zeros, zeros, ravel(free), zeros > 0, extents, zeros, zero)
         trial = count, zeros, zero, Record(count, no, no, zero, zero, zero)
         return cls(*state, *trial, no, no, no, zeros)._next(site)
 
@@ -83,13 +84,18 @@ class Dense(NamedTuple):
 
     def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Dense":
         """The state after a probe, over which the value changed by `rise`."""
+        is_mute = vectors.largest(site.sloped(s, y)) == 0
         s, y = ravel(s), ravel(y)
         is_row = jnp.arange(len(s), dtype=jnp.int32) == self.current
         grad, is_first = ravel(site.grad), self.record.tries == 0
-        escape = self.escape + select(is_first, self._off_saddle(grad, s, y), 0)
-        # A parameter with no slope at either end may be frozen by `stop_gradient`.
-        is_mute = jnp.all((s == 0) | (grad == 0) & (y == 0))
-        is_frozen = is_mute & is_first & (rise != 0)
+        is_mutual = is_first & jnp.any(is_row & self.is_woken)
+        escape = self.escape + select(is_mutual, self._off_saddle(grad, s, y), 0)
+        self = self._replace(is_woken=self.is_woken | is_mute & (y != 0), escape=escape)
+        # If only the value depends on a parameter, it is frozen. But one that has moved
+        # had a slope, which has underflowed.
+        has_moved = jnp.any(is_row & ~ravel(site.unmoved))
+        least = select(has_moved, site.noise(self.stiffness), 0)
+        is_frozen = is_mute & is_first & ~(abs(rise) <= least)
         y, rise = select(is_mute, (0, 0), (y, rise))
         slope, bend, overlaps = dot(grad, s), dot(s, y), dots(self.rows, y)
 
@@ -111,9 +117,7 @@ class Dense(NamedTuple):
         seen = probe.read(site, self.record, length)
         is_rough, is_convex = seen.is_rough, seen.is_convex
         step = seen.factor * select(is_rough, self.step, straight)
-        retried = self._replace(
-            step=step, share=share, record=seen.record, escape=escape
-        )
+        retried = self._replace(step=step, share=share, record=seen.record)
 
         root = jnp.sqrt(abs(curvature))
         unit = divide(*select(is_convex, (straight, root), (s, alone)))
@@ -124,6 +128,7 @@ class Dense(NamedTuple):
         leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
         is_found = is_row & is_convex
         is_flat = (~is_convex | seen.hides_slope) & ~is_frozen
+        is_odd = ~is_convex & seen.is_odd | is_frozen & has_moved
         # A rough probe says little of the curvature, but a slighter one has bounded it.
         size = select(is_rough, (place, jnp.sqrt(self.share)), (moved, alone))
         done = self._replace(
@@ -135,7 +140,7 @@ class Dense(NamedTuple):
             extents=select(is_found, jnp.maximum(extent, moved), self.extents),
             units=select(is_row, divide(*size), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
-            is_doubtful=self.is_doubtful | ~is_convex & seen.is_odd,
+            is_doubtful=self.is_doubtful | is_odd,
             has_flat=self.has_flat | is_flat,
             has_faint=self.has_faint | is_flat & ~seen.is_free,
             escape=escape + leap,
@@ -146,9 +151,9 @@ class Dense(NamedTuple):
         )
 
     def _off_saddle(self, grad: Array, s: Array, y: Array) -> Array:
-        """A step downhill, if the probe gives a slope to a parameter with no effect.
+        """A step downhill, if two parameters with no effect give each other a slope.
 
-        So it is for a product of two parameters that are both 0.
+        So it is for a product of two that are both 0, unless one of them is frozen.
         """
         wakes = ~self.is_pending & (self.units == 0) & (grad == 0)
         aside = select(wakes, -jnp.sign(y) * self.extents, 0)

@@ -53,10 +53,7 @@ class Krylov(NamedTuple):
         return self.direction
 
     def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Krylov":
-        # A parameter with no slope at either end may be frozen by `stop_gradient`.
-        s = jax.tree.map(
-            lambda s, y, g: select((y == 0) & (g == 0), 0, s), s, y, site.grad
-        )
+        s = site.sloped(s, y)
         bend, is_first = dot(s, y), self.num_probes == 0
         is_convex, is_concave = bend > 0, bend <= 0
         length = divide(-dot(self.residual, s), bend)

@@ -20,6 +20,7 @@ class Site(NamedTuple):
     x: Vector
     value: Array
     grad: Vector  # Zero for a parameter that is not probed.
+    unmoved: Vector  # Flags for the parameters that are still at their start.
     inwards: Vector  # ±1 where a bound leaves room on one side only, and else 0.
     precision: float  # The eps of the narrowest type in the problem.
 
@@ -39,6 +40,15 @@ class Site(NamedTuple):
             return select(is_zero, jnp.where(guess > 0, guess, top), abs(x))
 
         return jax.tree.map(lambda x, g: self.reach * size(x, g), self.x, self.grad)
+
+    def sloped(self, step: Vector, change: Vector) -> Vector:
+        """The step, without the parameters that have no slope at either of its ends.
+
+        They may be frozen by `stop_gradient`. `change` is that in the gradient.
+        """
+        return jax.tree.map(
+            lambda s, y, g: select((y == 0) & (g == 0), 0, s), step, change, self.grad
+        )
 
     def meets(self, gtol: Array) -> Array:
         return vectors.largest(self.grad).astype(gtol.dtype) <= gtol
