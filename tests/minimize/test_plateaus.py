@@ -169,3 +169,23 @@ def test_a_slope_that_has_underflowed_is_no_success():
     )
     has_underflowed = np.all(found.grad[:, 1:] == 0, 1) & (found.value > 10 * least)
     assert np.any(has_underflowed) and not np.any(found.success[has_underflowed])
+
+
+VALLEYS = {
+    "a decay becomes a line": STEEP["decay"],
+    "a growth fits one point": (
+        lambda p, t: p[0] * jnp.exp(-p[1] * jnp.exp(-p[2] * t)),
+        [1, 4, 0.5],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VALLEYS)
+def test_the_walls_of_a_curved_valley_are_no_minimum(name):
+    """A long probe climbs them, and the values are too noisy to show it."""
+    curve, truth = VALLEYS[name]
+    ys, least = noisy(curve, truth, np.geomspace(1e2, 1e6, 3000))
+    found = lanes(lambda p, y: jnp.sum((curve(p, TIMES) - y) ** 2), [1, 1, 1], ys)
+    is_right = found.value <= least
+    is_flat = abs(found.grad).max(1) <= 1e-4  # The valley's floor may pass.
+    assert np.all((is_right | is_flat)[found.success]) and np.mean(is_right) > 0.7

@@ -141,7 +141,7 @@ class Dense(NamedTuple):
             units=select(is_row, divide(*size), self.units),
             stiffness=select(is_rough, self.stiffness, stiffness),
             is_doubtful=self.is_doubtful | is_odd,
-            has_flat=self.has_flat | is_flat,
+            has_flat=self.has_flat | is_flat | seen.is_steeper,
             has_faint=self.has_faint | is_flat & ~seen.is_free,
             escape=escape + leap,
         )

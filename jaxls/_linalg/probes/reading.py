@@ -44,6 +44,7 @@ class Reading(NamedTuple):
     falls: Array  # Whether its value is clearly lower, with no minimum in sight.
     leads_down: Array  # Whether it is worth taking as a step.
     hides_slope: Array
+    is_steeper: Array  # Whether it took a retry to curve, and then as no parabola does.
     factor: Array  # Of its retry.
 
 
@@ -65,11 +66,12 @@ class Probe(NamedTuple):
         noise = jnp.maximum(old.noise, select(is_noise, CLEAR * abs(self.misfit), 0))
         # A misfit that outlasts a retry is put down to terms that cancel.
         is_trusted, most = ~is_first & ~old.descends, site.noise(self.stiffness)
+        is_clear = self._is_clear(site, is_first)
         shape, is_chord, is_clear, is_flat, is_lower, is_spent, descends = together(
             (
                 self._fits(site, noise + select(is_trusted, most, 0)),
-                ~is_first & self._is_chord(site, noise),
-                self._is_clear(site, is_first),
+                ~is_first & self._is_chord(site, noise, is_clear),
+                is_clear,
                 self._is_flat(site),
                 self.rise < -most - noise,
                 self._is_spent_as_a_power(site, noise),
@@ -110,6 +112,7 @@ class Probe(NamedTuple):
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
             falls=falls,
             leads_down=(falls | descends & ~is_convex) & ~is_first,
+            is_steeper=~is_first & ~is_parabola,
             hides_slope=self._hides_slope(site),
             factor=select(is_rough, shrink, jnp.minimum(self._growth(site), halfway)),
         )
@@ -140,15 +143,17 @@ class Probe(NamedTuple):
         is_power = (misfit <= most) & (misfit >= -most - STEEPER * size)
         return is_power & (misfit >= -most), is_power
 
-    def _is_chord(self, site: Site, noise: Array) -> Array:
+    def _is_chord(self, site: Site, noise: Array, is_clear: Array) -> Array:
         """Whether it rises as a power, and along directions that are known to be steep.
 
-        A retry is conjugate to those, so its valley has curved away from it.
+        A retry is conjugate to those, so its valley has curved away from it. Noise may
+        hide the power. It is then assumed, if the curvature would otherwise count.
         """
         is_parabola, is_power = self._fits(site, noise)
-        return (
-            is_power & ~is_parabola & (self.bend - self.curvature > self.bend / CLEAR)
-        )
+        least = self._squares_noise(site) + noise - MISFIT * abs(self.bend)
+        is_parabola &= ~is_clear | (self.misfit > least)
+        is_aslant = self.bend - self.curvature > abs(self.bend) / CLEAR
+        return is_aslant & is_power & ~is_parabola
 
     def _is_spent_as_a_power(self, site: Site, noise: Array) -> Array:
         """Whether the minimum of a quartic would gain nothing, or much of the value.
