@@ -4,6 +4,7 @@ From JAX 0.12, XLA does that by itself. Earlier versions must be told to, and th
 on a loop that needs a library call. So this goes by what is known to work.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params, subjaxprs
 
-from jaxls._core import products
+from jaxls._core import rewriting
 
 MAX_SIZE = 1024  # Of any array. From four times as many, a library does the sums.
 IS_TOLD = jax.__version_info__ < (0, 12)
@@ -60,7 +61,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
 def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     """A function of arrays whose program `fits`, as one kernel."""
     if not IS_TOLD:
-        return fun
+        return functools.partial(rewriting.rewritten, fun, [rewriting.padded])
 
     @jax.jit
     def kernel(*arrays: Any) -> tuple[list[Any], list[Any]]:
@@ -68,7 +69,9 @@ def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         # And XLA aborts on an input that it finds unused, so each has a result, and a
         # barrier outside keeps a constant from taking its place.
         samples = [x.ravel()[:1] for x in arrays]
-        results = products.by_sums(fun, *arrays)
+        results = rewriting.rewritten(
+            fun, [rewriting.padded, rewriting.summed], *arrays
+        )
         return jax.tree.map(jax.lax.optimization_barrier, (results, samples))
 
     return lambda *arrays: [
