@@ -14,7 +14,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Tests spend their time compiling small programs, which XLA does up to three times as
 # fast with its optimizer off. Set XLA_FLAGS, even to nothing, to test with other flags.
-FLAGS = " ".join(f"--{name}={str(value).lower()}" for name, value in QUICK.items())
+# All of its passes stay on, as in a user's own `jit`.
+FLAGS = " ".join(
+    f"--{name}={str(value).lower()}"
+    for name, value in QUICK.items()
+    if name != "xla_disable_hlo_passes"
+)
 FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
 if os.environ.setdefault("XLA_FLAGS", FLAGS) == FLAGS:
     BRISK.update(QUICK)

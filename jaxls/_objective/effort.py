@@ -10,10 +10,15 @@ from jax.extend.core import Jaxpr
 
 from jaxls._core import kernel, vectors
 
-_OLD = jax.__version_info__ < (0, 11)  # Later versions abort on the flag below.
-_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _OLD else {}
-QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, **_EMITTERS}
-BRISK: dict[str, Any] = {"xla_backend_optimization_level": 1, **_EMITTERS}
+_OLD = jax.__version_info__ < (0, 11)  # Later versions abort on the first flag below.
+_SKIPPED = {
+    "xla_cpu_use_fusion_emitters": False,
+    # With a carry of a hundred arrays, these two take a sixth of the time to compile.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+_LESS = _SKIPPED if _OLD else {}
+QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, **_LESS}
+BRISK: dict[str, Any] = {"xla_backend_optimization_level": 1, **_LESS}
 
 
 def options(
