@@ -63,6 +63,8 @@ def _start(
     box, is_first = problem.box, run.line.step == 0
     is_finite, (grad, _) = trial.is_finite(box), trial.projected(box)
     new = run._replace(monitor=monitor.start(trial.x, trial.value, grad))
+    if run.check is not None:  # A bound may have moved the start.
+        new = new._replace(x0=trial.x)
     if options.is_resumed:
         new = _resumed(problem, run, new.monitor, trial)
     new = new._replace(here=select(is_first | is_finite, trial, run.here)).at(TROUBLE)

@@ -153,6 +153,14 @@ def test_a_hessian_and_a_frozen_parameter_in_any_units(method):
     assert_array_equal(found.params[:, 1], lifetimes)
 
 
+def test_a_frozen_parameter_that_starts_out_of_bounds():
+    def fun(p, y):
+        return jnp.sum((p[0] * jnp.exp(-TIMES / jax.lax.stop_gradient(p[1])) - y) ** 2)
+
+    found = lanes(fun, [1, -1], 500 * np.exp(-TIMES / 2)[None], bounds=(0.5, None))
+    assert np.all(found.success) and np.all(found.params[:, 1] == 0.5)
+
+
 def noisy(curve, truth, heights):
     """Data of these heights, and the loss of the truth."""
     noise = 0.01 * np.random.default_rng(0).normal(size=(len(heights), len(TIMES)))
