@@ -64,7 +64,8 @@ def run(
     looks_ahead = isinstance(problem.method, Proposer)
 
     def begin(run: Run) -> Run:
-        return batching.where_any(run.phase == BEGIN, lambda r: _begin(problem, r), run)
+        choose = functools.partial(_begin, problem, options)
+        return batching.where_any(run.phase == BEGIN, choose, run)
 
     def turn(old: Run) -> Run:
         run, trial, point = _try(problem, options, old if looks_ahead else begin(old))
@@ -90,7 +91,7 @@ def run(
     return states.packed(last, problem.method._name, patience)
 
 
-def _begin(problem: Problem, run: Run) -> Run:
+def _begin(problem: Problem, options: Options, run: Run) -> Run:
     """Lets the method choose a direction, and sets the first trial along it."""
     (params, value, *_), rule = run.here, problem.initial_step
     grad, free = run.here.projected(problem.box)
@@ -98,6 +99,12 @@ def _begin(problem: Problem, run: Run) -> Run:
     vector, method = steps.begin(
         problem.method, run.method, iterate, problem.box, params, scaled=rule is None
     )
+    if options.is_resumed:  # An earlier fit's curvature must not move what is frozen.
+        is_refit = run.budget_start[0] > 0
+        vector = jax.tree.map(
+            lambda d, g, stays: select(is_refit & stays & (g == 0), 0, d),
+            *(vector, grad, run.unmoved()),
+        )
     direction = vectors.to_params(vector, params)
     slope = vectors.dot(grad, vectors.from_params(direction)).astype(value.dtype)
     start = Point(jnp.zeros_like(value), value, slope)

@@ -107,6 +107,21 @@ def test_a_paused_run_goes_back_too_and_leaves_a_frozen_parameter():
     assert_allclose(abs(state.params[:, 1]), 0.3, rtol=1e-3)
 
 
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region"])
+def test_a_refit_leaves_a_parameter_that_has_been_frozen_since(method):
+    def fun(p, truth, is_free):
+        p = jnp.where(is_free, p, jax.lax.stop_gradient(p))
+        curve = STEEP["decay"][0]
+        return jnp.sum((curve(p, TIMES) - curve(truth, TIMES)) ** 2)
+
+    solver, args = jaxls.Minimizer(fun, method), (jnp.array([5, 0.5, 0.4]), np.ones(3))
+    first = solver.run(solver.init(jnp.ones(3), args), args)
+    for is_free in 1 - np.eye(3):
+        state = solver.run(first, (jnp.array([6, 0.4, 0.3]), is_free))
+        assert state.status == jaxls.MinimizeStatus.CONVERGED
+        assert_array_equal(state.params != first.params, is_free)
+
+
 def test_the_trial_of_the_origin_leaves_a_frozen_parameter():
     x0 = jnp.array([1, 1e-5])
     found = jaxls.minimize(
