@@ -27,9 +27,9 @@ _KNOWN = frozenset(
     custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq erf
     erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit
     le lgamma log log1p logistic lt max min mul ne neg nextafter not one_minus_square
-    optimization_barrier or pad pow real reduce reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    optimization_barrier or pad platform_index pow real reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxls._core import sharding
+from jaxls._core.products import contracted
 from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.sharding import is_on_one_device, vary, varying_axes
 
@@ -25,7 +26,6 @@ Vector: TypeAlias = PyTree
 SHORT = 8  # A leaf up to this size is summed term by term.
 FEW = 50  # So many parameters may have a matrix, whatever the method.
 TINY = 40  # A matrix with up to this many entries is multiplied term by term.
-EXACT = jax.lax.Precision.HIGHEST  # By default, accelerators round float32 operands.
 
 
 def from_params(tree: PyTree) -> Vector:
@@ -273,7 +273,7 @@ def dots(rows: Vector, vector: Vector) -> Array:
         # Over an explicit mesh, a contraction must be told where its result goes.
         is_split = any(jax.typeof(leaf).sharding.spec)
         whole = jax.sharding.PartitionSpec() if is_split else None
-        return jnp.tensordot(rows, leaf, leaf.ndim, precision=EXACT, out_sharding=whole)
+        return contracted(rows, leaf, leaf.ndim, whole)
 
     terms = jax.tree.leaves(jax.tree.map(term, rows, vector))
     return functools.reduce(operator.add, terms)
@@ -285,7 +285,7 @@ def combine(weights: Array, rows: Vector) -> Vector:
     def weighted(rows: Array) -> Array:
         if _is_tiny(rows):
             return _sum_of_products(jnp.unstack(weights), jnp.unstack(rows))
-        return jnp.tensordot(weights, rows, 1, precision=EXACT)
+        return contracted(weights, rows)
 
     return jax.tree.map(weighted, rows)
 

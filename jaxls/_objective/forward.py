@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxls._core import vectors
 from jaxls._core.autodiff import Leaves, Rebuild, partition_floats, with_rule
+from jaxls._core.products import contracted
 
 T = TypeVar("T")
 
@@ -45,9 +46,7 @@ def in_forward_mode(fun: Callable[[Any], T], tree: Any) -> T:
             if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
                 return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
             rows = next(remaining)
-            return jnp.tensordot(
-                weights.astype(rows.dtype), rows, 1, precision=vectors.EXACT
-            )
+            return contracted(weights.astype(rows.dtype), rows)
 
         return output, jax.tree.map(tangent, output)
 

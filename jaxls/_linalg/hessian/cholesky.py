@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxls._core.products import contracted
 from jaxls._linalg import small
-from jaxls._linalg.hessian.factorization import Factorization, congruence, matmul
+from jaxls._linalg.hessian.factorization import Factorization, congruence
 from jaxls._linalg.hessian.inputs import (
     ArrayInput,
     as_columns,
@@ -146,11 +147,13 @@ def _gill_murray(matrix: Array, delta: Array | None, beta: Array | None) -> _Cho
         if delta is None:
             # cⱼⱼ = xᵀ·A·x with x the row j of L⁻¹, so its error is Σₖ xₖ²·noiseₖ. The
             # rows of `errors` are those of L⁻¹·diag(√noise), by forward substitution.
-            error = jnp.where(rows == j, jnp.sqrt(noise), -matmul(upper[:, j], errors))
+            error = jnp.where(
+                rows == j, jnp.sqrt(noise), -contracted(upper[:, j], errors)
+            )
             floor, errors = jnp.sum(error**2), errors.at[j].set(error)
         else:
             floor = delta
-        column = matrix[j] - matmul(pivots * upper[:, j], upper)
+        column = matrix[j] - contracted(pivots * upper[:, j], upper)
         below = jnp.where(rows > j, column, 0)
         theta = jnp.abs(below).max()
         pivot = jnp.max(jnp.stack([jnp.abs(column[j]), (theta / bound) ** 2, floor]))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._linalg.hessian.factorization import Factorization, congruence, matmul
+from jaxls._core.products import contracted
+from jaxls._linalg.hessian.factorization import Factorization, congruence
 from jaxls._linalg.hessian.inputs import (
     ArrayInput,
     as_columns,
@@ -89,8 +90,8 @@ class _Spectral:
 
     def solve(self, b: ArrayInput) -> Array:
         x, shape = as_columns(b, self.eigenvectors)
-        x = matmul(self.eigenvectors.T, x / self.scale[:, None])
-        x = matmul(self.eigenvectors, x / self.eigenvalues[:, None])
+        x = contracted(self.eigenvectors.T, x / self.scale[:, None])
+        x = contracted(self.eigenvectors, x / self.eigenvalues[:, None])
         return (x / self.scale[:, None]).reshape(shape)
 
     def matrix(self) -> Array:

@@ -3,8 +3,9 @@
 from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxls._core.products import contracted
 from jaxls._linalg.hessian.inputs import ArrayInput
 
 
@@ -38,12 +39,7 @@ class Factorization(Protocol):
         ...
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """a·b in full precision: by default, accelerators round float32 operands."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
 def congruence(factor: Array, weights: Array) -> Array:
     """F·diag(weights)·Fᵀ, symmetric to the last bit."""
-    product = matmul(factor * weights[None, :], factor.T)
+    product = contracted(factor * weights[None, :], factor.T)
     return jnp.tril(product) + jnp.tril(product, -1).T

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._linalg.hessian.factorization import matmul
+from jaxls._core.products import contracted
 
 # The least ratio of a 1 × 1 pivot to the rest of its column. It equates the growth
 # bounds of two 1 × 1 steps and one 2 × 2 step, and gives |lᵢⱼ| ≤ 1/(1 − α) ≈ 2.78.
@@ -43,7 +43,7 @@ class _Schur(NamedTuple):
         """Column i, with zeros on the diagonal and in the eliminated rows."""
         vectors = self.terms.vector
         weights = self.terms.eigenvalue * vectors[:, i]
-        column = self.matrix[i] - matmul(weights, vectors)
+        column = self.matrix[i] - contracted(weights, vectors)
         return jnp.where(self.active & ~self.is_row(i), column, 0)
 
     def is_row(self, i: Array) -> Array:
