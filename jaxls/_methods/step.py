@@ -66,21 +66,22 @@ def begin(
 ) -> tuple[Vector, MethodState]:
     """The next direction; if `scaled`, with the length of the best first trial."""
 
+    def stretched(direction: Vector) -> Vector:  # After the branch it would be a pass.
+        return vectors.scale(state.stretch, direction) if scaled else direction
+
     def steepest_descent(old: tuple[Vector, Any]) -> tuple[Vector, Any]:
         direction, trial, metric = restart.steepest_descent(
             iterate, state.stalls, state.fall, scaled=scaled
         )
-        return direction, method._restart(old[1], metric, trial)
+        return stretched(direction), method._restart(old[1], metric, trial)
 
     direction, memory = method._direction(state.memory, iterate)
     if scaled:
         trial = jnp.asarray(method._first_trial(memory), state.stretch.dtype)
         direction = vectors.scale(trial, direction)
     direction, memory = batching.where_any(
-        restarts(method, state), steepest_descent, (direction, memory)
+        restarts(method, state), steepest_descent, (stretched(direction), memory)
     )
-    if scaled:
-        direction = vectors.scale(state.stretch, direction)
     if box is not None:
         direction = vectors.masked(direction, box.can_move(params, direction))
     if box is not None and not isinstance(method, Proposer):

@@ -1,5 +1,6 @@
 """One update of `lbfgs`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxls._core import packing, sharding, vectors
+from jaxls._core import batching, packing, sharding, vectors
 from jaxls._core.autodiff import gate
 from jaxls._core.scalars import eps, select
 from jaxls._core.vectors import PyTree, Vector
@@ -82,9 +83,10 @@ def _update(
     x, pull, known = gate(is_live, (x, pull, state.course))
     known = steps.restarted(known, is_undone, jnp.int32(0))
 
-    unfrozen, free = _unfrozen(pull, start_grad, last_grad), None
+    is_new, has_mask = _compared(pull, start_grad, last_grad)
+    unfrozen, free = jax.tree.map(lambda u: ~has_mask | (u != 0), pull), None
     if box is None:
-        known = known._replace(memory=starts.unmarked(known, pull, last_grad))
+        known = known._replace(memory=starts.unmarked(known, pull, is_new))
     else:
         unheld = box.free(start.params, start_grad)
         free = jax.tree.map(jnp.logical_and, unheld, unfrozen)
@@ -161,17 +163,19 @@ def _is_live(known: MethodState, x: Vector, grad: Vector) -> Array:
     return ~(is_slight | (fall > 0) & (fall < eps(fall) ** 2 * gained))
 
 
-def _unfrozen(updates: Vector, grad: Vector, last_grad: Vector) -> Vector:
-    """Flags for the parameters that may move.
+def _compared(updates: Vector, grad: Vector, last_grad: Vector) -> tuple[Array, Array]:
+    """Whether the gradient is new since the last search, and whether it is masked.
 
     An update of zero where the gradient is not, or was not where the last search ended,
     shows a mask. Then all parameters with such updates are frozen.
     """
-    cut = jax.tree.map(
-        lambda u, g, last: select(u == 0, jnp.abs(g) + jnp.abs(last), 0),
-        updates,
-        grad,
-        last_grad,
-    )
-    has_mask = vectors.reductions([], [cut])[1][0] > 0
-    return jax.tree.map(lambda u: ~has_mask | (u != 0), updates)
+    given = jax.lax.stop_gradient((updates, grad, last_grad))
+
+    def total(term: Callable[[Array, Array, Array], Array]) -> Array:
+        return vectors.total(jax.tree.map(term, *given))
+
+    def has_mask(_: Array) -> Array:
+        return total(lambda u, g, last: select(u == 0, abs(g) + abs(last), 0)) > 0
+
+    is_new = total(lambda u, g, last: abs(u - last) + abs(g - last)) != 0
+    return is_new, batching.where_any(is_new, has_mask, is_new)

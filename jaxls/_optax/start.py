@@ -70,9 +70,11 @@ def checked(
             given.grad,
             grad,
         )
-        return Start(params, value.astype(given.value.dtype), grad, updates)
+        return Start(None, value.astype(given.value.dtype), grad, updates)
 
-    start = batching.where_any(is_stale, evaluated, given._replace(params=params))
+    # A branch would copy the parameters.
+    start = batching.where_any(is_stale, evaluated, given._replace(params=None))
+    start = start._replace(params=params)
     if box is not None:
         start = start._replace(value=select(box.is_valid(), start.value, jnp.nan))
     loss = start.value.astype(last.last_decrease.dtype) - last.value.astype(
@@ -89,24 +91,21 @@ def marked(state: MethodState, params: PyTree, grad: PyTree) -> MethodState:
     return state._replace(memory=state.memory._replace(slopes=slopes))
 
 
-def unmarked(state: MethodState, grad: Vector, last_grad: Vector) -> Memory:
+def unmarked(state: MethodState, grad: Vector, is_new: Array) -> Memory:
     """The memory, with its slopes for this gradient.
 
-    If that is the one where the last search ended, a pass over all pairs is saved.
+    Unless it `is_new` since the last search ended, a pass over all pairs is saved.
     """
 
-    def restored(given: tuple[MethodState, Vector, Vector]) -> Array:
-        state, grad, last_grad = given
+    def restored(given: tuple[MethodState, Vector, Array]) -> Array:
+        state, grad, is_new = given
         oldest = vectors.row(state.memory.s, state.age % len(state.memory.sy))
         slopes = select(
             _is_oldest(state), vectors.dot(oldest, grad), state.memory.slopes
         )
-        is_new = ~(
-            vectors.reductions([], [vectors.subtract(grad, last_grad)])[1][0] == 0
-        )
         return batching.where_any(is_new, lambda _: computed(given), slopes)
 
-    def computed(given: tuple[MethodState, Vector, Vector]) -> Array:
+    def computed(given: tuple[MethodState, Vector, Array]) -> Array:
         return at_gradient(given[0].memory, given[1]).slopes
 
     def rule(
@@ -115,7 +114,7 @@ def unmarked(state: MethodState, grad: Vector, last_grad: Vector) -> Memory:
         return jax.jvp(lambda x: computed(at(x)), (x,), (dx,))
 
     return state.memory._replace(
-        slopes=autodiff.with_rule(restored, rule, (state, grad, last_grad))
+        slopes=autodiff.with_rule(restored, rule, (state, grad, is_new))
     )
 
 
@@ -130,6 +129,8 @@ def _fingerprint(params: PyTree, grad: PyTree) -> tuple[Array, Array]:
         (vectors.from_params(params), vectors.from_grad(grad))
     )
     terms = jax.tree.map(
-        lambda x, g: x * (select(jnp.isfinite(g), g, 0) + LEAST_WEIGHT), x, grad
+        lambda x, g: x * select(jnp.isfinite(g), g + LEAST_WEIGHT, LEAST_WEIGHT),
+        x,
+        grad,
     )
     return vectors.total(terms), vectors.reductions([], [terms])[1][0]
