@@ -1,10 +1,13 @@
 """Has XLA compile a small loop as one kernel, with no dispatch between operations.
 
-From JAX 0.12, XLA does that by itself. Earlier versions must be told to, and then fail
-on a loop that needs a library call. So this goes by what is known to work.
+XLA is told to by an undocumented attribute, and may then fail on a loop that needs a
+library call. So this goes by what is known to work, on versions that have been tried.
+From JAX 0.12 it also makes kernels by itself, but by a measure that is hard to foresee,
+and lanes in turn with no kernel take five times as long as side by side.
 """
 
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,11 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params, subjaxprs
+from jax.lax import Precision
 
 from jaxls._core import rewriting
 
 MAX_SIZE = 1024  # Of any array. From four times as many, a library does the sums.
-IS_TOLD = jax.__version_info__ < (0, 12)
+IS_TOLD = jax.__version_info__ <= (0, 12, 2)
+IS_OLD = jax.__version_info__ < (0, 12)
+MAX_LANES = sys.maxsize if IS_OLD else 64  # Later kernels write no large array.
 MAX_BYTES = 2**16  # Untold, XLA makes a kernel of a loop that writes about so many.
 
 _KNOWN = frozenset(
@@ -69,15 +75,22 @@ def fused(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         # And XLA aborts on an input that it finds unused, so each has a result, and a
         # barrier outside keeps a constant from taking its place.
         samples = [x.ravel()[:1] for x in arrays]
-        results = rewriting.rewritten(
-            fun, [rewriting.padded, rewriting.summed], *arrays
-        )
+        results = rewriting.rewritten(fun, [rewriting.padded, _summed], *arrays)
         return jax.tree.map(jax.lax.optimization_barrier, (results, samples))
 
     return lambda *arrays: [
         set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false")
         for x in kernel(*map(jax.lax.optimization_barrier, arrays))[0]
     ]
+
+
+def _summed(equation: Any) -> Callable[..., Any] | None:
+    """From JAX 0.12, a kernel has quick code for a plain product with a vector."""
+    if IS_OLD or equation.primitive.name != "dot_general":
+        return rewriting.summed(equation)
+    is_plain = equation.params["precision"] in (None, (Precision.DEFAULT,) * 2)
+    is_quick = is_plain and not _multiplies_matrices(equation)
+    return None if is_quick else rewriting.summed(equation)
 
 
 def _is_known(equation: Any) -> bool:

@@ -23,7 +23,6 @@ Flat = Callable[..., list[Any]]
 CHOICES = ("auto", "sequential", "parallel")
 FEW_CORES = 4  # With more, wide operations make up for their waste,
 FEW_LANES = 1000  # unless they are too narrow for XLA to share among cores.
-WINDOW = 64
 
 
 def check(batching: Any) -> None:
@@ -48,47 +47,51 @@ def call(fun: Callable[[PyTree], T], tree: PyTree, batching: str) -> T:
 
     is_forced = batching == "sequential" and not _needs_all_lanes(jaxpr)
     if is_kernel or is_forced:
-        flat = _with_rule(flat, is_kernel, is_forced)
+        flat = _with_rule(flat, kernel.MAX_LANES if is_kernel else 0, is_forced)
     return jax.tree.unflatten(jax.tree.structure(shapes), flat(*inputs))
 
 
-def _with_rule(fun: Flat, is_kernel: bool, is_forced: bool) -> Flat:
-    """The function, whose every level of `vmap` may become a loop inside its kernel."""
+def _with_rule(fun: Flat, room: int, is_forced: bool) -> Flat:
+    """The function, whose every level of `vmap` may become a loop inside its kernel.
+
+    That has `room` for so many lanes. With none, the function is no kernel.
+    """
 
     def rule(size: Any, batched: list[bool], *inputs: Any) -> Any:
         def in_turn(*inputs: Any) -> list[Any]:
             rows, rebuild = autodiff.partition(list(inputs), batched)
-            each = _by_windows if is_kernel and not kernel.IS_TOLD else jax.lax.map
-            return each(lambda row: fun(*rebuild(row)), rows)
+            return jax.lax.map(lambda row: fun(*rebuild(row)), rows)
+
+        def by_windows(*inputs: Any) -> list[Any]:
+            return _by_windows(kernel.fused(in_turn), list(inputs), batched, room)
 
         is_whole = all(jax.typeof(x).sharding.mesh.empty for x in inputs)
         can_loop = is_whole and isinstance(size, int) and size > 0
         if can_loop and (is_forced or _is_quicker_in_turn(size)):
-            outputs = _with_rule(in_turn, is_kernel, is_forced)(*inputs)
+            loop = by_windows if 0 < room < size else in_turn
+            outputs = _with_rule(loop, room // size, is_forced)(*inputs)
         else:
             outputs = jax.vmap(fun, [0 if flag else None for flag in batched])(*inputs)
         return outputs, [True] * len(outputs)
 
-    wrapped = jax.custom_batching.custom_vmap(kernel.fused(fun) if is_kernel else fun)
+    wrapped = jax.custom_batching.custom_vmap(kernel.fused(fun) if room else fun)
     wrapped.def_vmap(rule)
     return wrapped
 
 
-def _by_windows(fun: Callable[[Any], list[Any]], rows: list[Any]) -> list[Any]:
-    """`lax.map`, a few rows at a time. The last window may repeat some.
-
-    By itself, XLA makes no kernel of a loop that reads or writes several large arrays.
-    """
+def _by_windows(
+    fun: Flat, inputs: list[Any], batched: list[bool], room: int
+) -> list[Any]:
+    """`fun(*inputs)`, a few rows at a time. The last window may repeat some."""
+    rows, rebuild = autodiff.partition(inputs, batched)
     size = len(rows[0])
-    count = math.ceil(size / WINDOW)
-    if count == 1:
-        return jax.lax.map(fun, rows)
+    count = math.ceil(size / room)
     width = math.ceil(size / count)
 
     @jax.jit
     def window(start: Any) -> list[Any]:
         parts = [jax.lax.dynamic_slice_in_dim(x, start, width) for x in rows]
-        return jax.lax.map(fun, parts)
+        return fun(*rebuild(parts))
 
     def turn(results: list[Any], start: Any) -> tuple[list[Any], None]:
         write = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)

@@ -130,13 +130,20 @@ def test_an_unknown_way_is_named():
         fit(YS[0, 0], batching="serial")
 
 
-@pytest.mark.parametrize("size", [lanes.WINDOW, 2 * lanes.WINDOW + 3])
-def test_every_lane_gets_its_own_result_from_windows_that_overlap(monkeypatch, size):
-    monkeypatch.setattr(kernel, "IS_TOLD", False)
-    rows = np.arange(2.0 * size).reshape(size, 2)
-    assert runs_in_turn(lambda x: lanes.call(jnp.sum, x, "auto"), rows[: lanes.WINDOW])
-    found = jax.jit(jax.vmap(lambda x: lanes.call(jnp.sum, x, "auto")))(rows)
-    assert_array_equal(found, rows.sum(1))
+@pytest.mark.parametrize("shape", [(64,), (131,), (3, 131), (7, 20), (2, 5, 20)])
+@pytest.mark.parametrize("is_told", sorted({False, kernel.IS_TOLD}))
+def test_every_lane_gets_its_own_result_from_windows_that_overlap(
+    monkeypatch, shape, is_told
+):
+    def total(x):
+        return lanes.call(jnp.sum, x, "auto")
+
+    monkeypatch.setattr(kernel, "IS_TOLD", is_told)
+    monkeypatch.setattr(kernel, "MAX_LANES", 64)
+    rows = np.arange(2.0 * np.prod(shape)).reshape(*shape, 2)
+    assert runs_in_turn(total, np.ones((64, 2)))
+    found = jax.jit(jnp.vectorize(total, signature="(n)->()"))(rows)
+    assert_array_equal(found, rows.sum(-1))
 
 
 def test_a_fit_that_xla_would_not_make_one_kernel_runs_side_by_side(monkeypatch):
