@@ -27,7 +27,7 @@ def options(
     """The compiler's options for a run of these functions, if not its defaults.
 
     On a CPU a small fit runs for milliseconds and compiles for seconds. With less of
-    the optimizer it compiles sooner. A call then takes under twice as long, or three
+    the optimizer it compiles sooner. A call then takes under twice as long, or six
     times with a thousand steps. One kernel loses most, as no dispatch hides its sums.
     """
     size, equations = vectors.size(like), map(kernel.equations, jaxprs)
