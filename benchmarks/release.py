@@ -17,7 +17,7 @@ import jax
 import jaxls
 from benchmarks import arguments, cache, fits, timing
 from benchmarks.fit_times import ratio
-from jaxls._core import kernel
+from jaxls._core import kernel, lanes
 
 
 class Row(NamedTuple):
@@ -65,12 +65,9 @@ def program(package: Any, row: Row, work: fits.Work) -> timing.Program:
         result = package.minimize(work.loss, x0, row.method, args=data, **options)
         return [result.params, result.success, result.num_evals]
 
-    def in_turn(*lanes: Any) -> list[Any]:
-        return jax.lax.map(lambda lane: fit(*lane), lanes)
-
     run = jax.vmap(fit)
     if not row.is_mapped and package is not jaxls:  # Today's `vmap` does so by itself.
-        run = kernel.fused(in_turn)
+        run = jax.vmap(lanes._with_rule(fit, kernel.MAX_LANES, is_forced=True))
     return timing.compiled(run, work.x0, *work.data)
 
 
