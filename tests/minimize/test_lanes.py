@@ -142,8 +142,9 @@ def test_every_lane_gets_its_own_result_from_windows_that_overlap(
     monkeypatch.setattr(kernel, "MAX_LANES", 64)
     rows = np.arange(2.0 * np.prod(shape)).reshape(*shape, 2)
     assert runs_in_turn(total, np.ones((64, 2)))
-    found = jax.jit(jnp.vectorize(total, signature="(n)->()"))(rows)
-    assert_array_equal(found, rows.sum(-1))
+    lowered = jax.jit(jnp.vectorize(total, signature="(n)->()")).lower(rows)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == is_told
+    assert_array_equal(lowered.compile()(rows), rows.sum(-1))
 
 
 def test_a_fit_that_xla_would_not_make_one_kernel_runs_side_by_side(monkeypatch):
