@@ -25,7 +25,6 @@ Vector: TypeAlias = PyTree
 
 SHORT = 8  # A leaf up to this size is summed term by term.
 FEW = 50  # So many parameters may have a matrix, whatever the method.
-LONG, FEW_ROWS = 2**17, 20  # With so many entries in so few rows, passes are the cost.
 TINY = 40  # A matrix with up to this many entries is multiplied term by term.
 
 
@@ -284,8 +283,7 @@ def combine(weights: Array, rows: Vector) -> Vector:
     """The weighted sum of stacked vectors."""
 
     def weighted(rows: Array) -> Array:
-        # Term by term, a few long rows take one pass with what follows, on all cores.
-        if _is_tiny(rows) or _is_long(rows):
+        if _is_tiny(rows):
             return _sum_of_products(jnp.unstack(weights), jnp.unstack(rows))
         return contracted(weights, rows)
 
@@ -305,11 +303,6 @@ def _is_tiny(rows: Array) -> bool:
     return (
         isinstance(rows.size, int) and 0 < rows.size <= TINY and is_on_one_device(rows)
     )
-
-
-def _is_long(rows: Array) -> bool:
-    is_long = isinstance(rows.size, int) and rows.size >= LONG
-    return is_long and len(rows) <= FEW_ROWS and is_on_one_device(rows)
 
 
 def _sum_of_products(a: Iterable[Array], b: Iterable[Array]) -> Array:
