@@ -214,7 +214,8 @@ def test_the_far_tail_of_a_line_is_no_minimum():
     ys = everyday.problems(model, 400, "float32")[1][:160]
     found = lanes(model.loss, np.ones(4), ys)
     assert np.all(abs(found.grad[:100]) < 1e-4)
-    for y, x, value in zip(*(v[found.success] for v in (ys, *found[:2])), strict=True):
+    for y, x in zip(ys[found.success], found.params[found.success], strict=True):
+        value = np.sum(model.residuals(x.astype(float), y.astype(float)) ** 2)
         with np.errstate(all="ignore"):
             assert everyday.descend(model, x, y)[2] > (1 - 1e-4) * value
 
