@@ -185,8 +185,13 @@ def noisy(curve, truth, heights):
 
 def test_a_slope_that_has_underflowed_is_no_success():
     """Newton leaps to where the square of the denominator overflows."""
-    curve, truth = STEEP["logistic"]
-    ys, least = noisy(curve, truth, np.geomspace(1e-6, 1e-3, 200))
+    quotient = jax.custom_jvp(lambda a, b: a / b)  # Newer JAX would not square b.
+    quotient.defjvps(lambda da, _, a, b: da / b, lambda db, _, a, b: -db * a * b**-2)
+
+    def curve(p, t):
+        return quotient(p[0], 1 + jnp.exp(p[1] - p[2] * t))
+
+    ys, least = noisy(curve, STEEP["logistic"][1], np.geomspace(1e-6, 1e-3, 200))
     found = lanes(
         lambda p, y: jnp.sum((curve(p, TIMES) - y) ** 2), [1, 1, 1], ys, method="newton"
     )
