@@ -156,7 +156,10 @@ def test_an_uncentred_parabola_is_right_or_no_success():
         (offsets + u).astype("float32"),
     )
     assert fits.success[:10].all()
-    assert fits.value[fits.success].max() < 1.1 * least
+    # From offsets of some hundreds, even the answer may have a higher loss in float32.
+    best = [np.polynomial.Polynomial.fit(x, y, 2).convert().coef for x in offsets + u]
+    is_near = np.isclose(fits.params, best, rtol=1e-3, atol=0).all(1)
+    assert np.all(((fits.value < 1.1 * least) | is_near)[fits.success])
 
 
 @precisions
