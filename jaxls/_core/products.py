@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -15,6 +16,11 @@ from jaxls._core.sharding import is_on_one_device
 LONG, FEW_ROWS = 2**17, 20  # With so many entries in so few rows, passes are the cost.
 
 
+def sum_of_products(a: Iterable[Array], b: Iterable[Array]) -> Array:
+    """Σ aᵢ·bᵢ, term by term."""
+    return functools.reduce(operator.add, map(operator.mul, a, b))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def contracted(a: Array, b: Array, axes: int = 1, out_sharding: Any = None) -> Array:
@@ -26,8 +32,7 @@ def contracted(a: Array, b: Array, axes: int = 1, out_sharding: Any = None) -> A
     is_long = isinstance(b.size, int) and b.size >= LONG and len(b) <= FEW_ROWS
     if a.ndim == axes == 1 and is_long and is_on_one_device(b):
         # Term by term it takes one pass with what follows, on all cores.
-        terms = map(operator.mul, jnp.unstack(a), jnp.unstack(b))
-        return functools.reduce(operator.add, terms)
+        return sum_of_products(jnp.unstack(a), jnp.unstack(b))
     product = functools.partial(jnp.tensordot, axes=axes, out_sharding=out_sharding)
     return jax.lax.platform_dependent(
         *(a, b),

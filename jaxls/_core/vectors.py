@@ -7,7 +7,7 @@ leaf has gained a last axis for its two parts, and half precision is widened.
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxls._core import sharding
-from jaxls._core.products import contracted
+from jaxls._core.products import contracted, sum_of_products
 from jaxls._core.scalars import scalar_dtype, select
 from jaxls._core.sharding import is_on_one_device, vary, varying_axes
 
@@ -269,7 +269,7 @@ def dots(rows: Vector, vector: Vector) -> Array:
     def term(rows: Array, leaf: Array) -> Array:
         if _is_tiny(rows):
             columns = jnp.unstack(rows.reshape(len(rows), -1), axis=1)
-            return _sum_of_products(columns, jnp.unstack(leaf.ravel()))
+            return sum_of_products(columns, jnp.unstack(leaf.ravel()))
         # Over an explicit mesh, a contraction must be told where its result goes.
         is_split = any(jax.typeof(leaf).sharding.spec)
         whole = jax.sharding.PartitionSpec() if is_split else None
@@ -284,7 +284,7 @@ def combine(weights: Array, rows: Vector) -> Vector:
 
     def weighted(rows: Array) -> Array:
         if _is_tiny(rows):
-            return _sum_of_products(jnp.unstack(weights), jnp.unstack(rows))
+            return sum_of_products(jnp.unstack(weights), jnp.unstack(rows))
         return contracted(weights, rows)
 
     return jax.tree.map(weighted, rows)
@@ -303,7 +303,3 @@ def _is_tiny(rows: Array) -> bool:
     return (
         isinstance(rows.size, int) and 0 < rows.size <= TINY and is_on_one_device(rows)
     )
-
-
-def _sum_of_products(a: Iterable[Array], b: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, map(operator.mul, a, b))
