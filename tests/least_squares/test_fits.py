@@ -159,6 +159,7 @@ def test_an_uncentred_parabola_is_right_or_no_success():
     # From offsets of some hundreds, even the answer may have a higher loss in float32.
     best = [np.polynomial.Polynomial.fit(x, y, 2).convert().coef for x in offsets + u]
     is_near = np.isclose(fits.params, best, rtol=1e-3, atol=0).all(1)
+    is_near &= offsets[:, 0] > 600
     assert np.all(((fits.value < 1.1 * least) | is_near)[fits.success])
 
 
