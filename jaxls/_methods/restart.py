@@ -70,6 +70,10 @@ def _units(x: Vector, shares: Vector, typical: Array, stalls: Array) -> Vector:
 
 
 def _first_length(typical: Array, to_zero: Array) -> Array:
-    """1, unless both the parameters and the distance to a value of 0 say otherwise."""
+    """1, unless both the parameters and the distance to a value of 0 say otherwise.
+
+    That distance is endless from a minimum, where a trial must not leap out of sight.
+    """
     low, high = jnp.minimum(typical, to_zero), jnp.maximum(typical, to_zero)
+    high = select(typical > 0, jnp.minimum(high, typical / TRIAL_SHARE), high)
     return jnp.clip(1, TRIAL_SHARE * low, select(high > 0, high, 1))
