@@ -74,8 +74,7 @@ def _bisected(problem: Problem, run: Run, trial: Evaluated) -> tuple[Run, Array]
     frozen parameter.
     """
     check, (site, there, rise) = run.check, success.compared(problem, run, trial)
-    stiffness, share = check.model.stiffness, run.line.step
-    is_level = rise <= site.negligible(stiffness) + site.noise(stiffness)
+    is_level, share = site.is_level(rise, check.model.stiffness), run.line.step
     is_first = share == check.edge[0]  # An amplitude near 0 is level, and no plateau.
     edge = select(is_level & ~is_first, (check.edge[0], share), (share, check.edge[1]))
 

@@ -172,12 +172,15 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     (site, there, rise), check = compared(problem, run, trial), run.check
     # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
     # what the run has gained, but for rounding.
-    noise = site.noise(check.model.stiffness) + check.model.noise
-    noise = jnp.minimum(noise, run.method.gained)
-    is_near = check.last.is_near()
-    is_better = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
-    is_better &= check.model.finding(there, problem.gtol).gain < check.last.gain
-    moves, is_near = together((is_better | (rise < -check.last.least_gain), is_near))
+    is_near, stiffness = check.last.is_near(), check.model.stiffness
+    noise = jnp.minimum(site.noise(stiffness) + check.model.noise, run.method.gained)
+    found = check.model.finding(there, problem.gtol)
+    moves = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
+    moves = moves & (found.gain < check.last.gain) | (rise < -check.last.least_gain)
+    # A run that noise bars from the minimum is as low where it stands.
+    is_level = site.is_level(rise - check.model.noise, stiffness)
+    passes = ~moves & is_near & is_level & found.is_minimum
+    moves, is_near, passes = together((moves, is_near, passes))
 
     tries = check.tries + (~moves).astype(jnp.int32)
     grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(tries)
@@ -192,7 +195,7 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
         has_moved=check.has_moved | moves,
         is_counted=check.is_counted | moves,
     )
-    return select(moves, moved, run)._replace(check=check).at(JUDGE)
+    return select(moves, moved, run)._replace(check=check, has_passed=passes).at(JUDGE)
 
 
 def judge(problem: Problem, run: Run) -> Run:
@@ -212,7 +215,7 @@ def judge(problem: Problem, run: Run) -> Run:
         held = jax.tree.map(jnp.logical_not, check.free)
         freed = vectors.masked(here.projected(problem.box)[0], held)
         is_valid &= vectors.largest(freed) == 0
-    passes = found.is_minimum & (found.is_accurate | is_spent)
+    passes = found.is_minimum & (found.is_accurate | is_spent) | run.has_passed
     if isinstance(problem.method, Proposer):
         is_stationary = problem.method._verdict(run.method.memory).is_stationary
         passes |= is_stationary & found.is_whole

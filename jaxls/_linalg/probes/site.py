@@ -66,6 +66,10 @@ class Site(NamedTuple):
         floor = (self.rounding(stiffness) / ROUNDING) ** 2
         return self.precision**0.72 * abs(self.value) + floor
 
+    def is_level(self, rise: Array, stiffness: Array) -> Array:
+        """Whether a point that is so much higher is as good as this one."""
+        return rise <= self.negligible(stiffness) + self.noise(stiffness)
+
 
 class Finding(NamedTuple):
     """What the measured curvature says of a point."""
