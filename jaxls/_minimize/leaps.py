@@ -62,7 +62,8 @@ def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
         method=steps.renewed(run.method)._replace(age=zero, gained=gained),
         has_passed=jnp.zeros_like(is_origin),
     )
-    is_lower = select(is_origin, fall >= 0, (fall > 0) & counts)
+    rounding = success.site_of(problem, run).noise(0 * gained).astype(fall.dtype)
+    is_lower = select(is_origin, fall >= 0, (fall > rounding) & counts)
     stays = select(is_origin, run.at(TROUBLE), stays)
     return select(is_lower, moves.at(TROUBLE), stays)
 

@@ -116,7 +116,11 @@ class Dense(NamedTuple):
         length = vectors.largest(self.step / self.extents)
         seen = probe.read(site, self.record, length)
         is_rough, is_convex = seen.is_rough, seen.is_convex
-        step = seen.factor * select(is_rough, self.step, straight)
+        # A retry must not magnify rounding, nor run into the same bound.
+        errors = select(abs(errors) > site.rounding(stiffness) / ROUNDING, errors, 0)
+        is_cut = moved < jnp.sum(select(is_row, abs(self.step), 0)) / 2
+        step = select(is_cut, -self.step, s - combine(errors, self.rows))
+        step = seen.factor * select(is_rough, self.step, step)
         retried = self._replace(step=step, share=share, record=seen.record)
 
         root = jnp.sqrt(abs(curvature))
@@ -162,8 +166,10 @@ class Dense(NamedTuple):
         return select(pull > 0, ESCAPE * (share * s + aside), 0)
 
     def effects(self, site: Site, step: Vector) -> Vector:
-        """Hᵢᵢ·dᵢ² for each entry of a step."""
-        return vectors.unravel(divide(ravel(step), self.units) ** 2, site.x)
+        """Hᵢᵢ·dᵢ² for each entry of a step; infinite if a probe has gone as far."""
+        sizes = abs(ravel(step))
+        effects = select(sizes > self.extents, divide(sizes, self.units) ** 2, jnp.inf)
+        return vectors.unravel(effects, site.x)
 
     def unseen(self, site: Site) -> Array:
         """With less effect than this, a parameter may be on a plateau."""
