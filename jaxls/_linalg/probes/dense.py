@@ -23,6 +23,7 @@ STILL = 5e-3  # Within this share it is none, whatever it promises.
 VALID = 1.7  # The curvature holds within this times √reach of each parameter,
 WITHIN = 0.25  # or within this share of a probe that is longer,
 STRAIN = 0.2  # while the gradient's fall can change it by no more than this share.
+FAINT = 0.7  # Below eps to this power times its terms, a value can hide a slope.
 LEAK = 4.0  # The error of a conjugate direction, in reaches.
 
 
@@ -43,7 +44,7 @@ class Dense(NamedTuple):
     record: Record
     is_doubtful: Array  # Whether a row was neither convex nor flat.
     has_flat: Array
-    has_faint: Array  # Whether a row may be flat only for lack of digits.
+    least: Array  # The share of the stiffness that flat rows ask of the value.
     escape: Array
 
     @classmethod
@@ -53,8 +54,8 @@ class Dense(NamedTuple):
         zero = jnp.sum(zeros)
         rows = jnp.eye(len(zeros), dtype=zeros.dtype) * extents[None, :]
         state = (rows, zeros, zeros, ravel(free), zeros > 0, extents, zeros, zero)
-        trial = count, zeros, zero, Record(count, no, no, zero, zero, zero)
-        return cls(*state, *trial, no, no, no, zeros)._next(site)
+        trial = count, zeros, zero, Record(count, no, no, zero, zero, zero, zero)
+        return cls(*state, *trial, no, no, zero, zeros)._next(site)
 
     @property
     def noise(self) -> Array:
@@ -94,8 +95,8 @@ class Dense(NamedTuple):
         # If only the value depends on a parameter, it is frozen. But one that has moved
         # had a slope, which has underflowed.
         has_moved = jnp.any(is_row & ~ravel(site.unmoved))
-        least = select(has_moved, site.noise(self.stiffness), 0)
-        is_frozen = is_mute & is_first & ~(abs(rise) <= least)
+        noise = select(has_moved, site.noise(self.stiffness), 0)
+        is_frozen = is_mute & is_first & ~(abs(rise) <= noise)
         y, rise = select(is_mute, (0, 0), (y, rise))
         slope, bend, overlaps = dot(grad, s), dot(s, y), dots(self.rows, y)
 
@@ -110,9 +111,11 @@ class Dense(NamedTuple):
         # A long retry must not raise the noise by which it is judged.
         share = (alone * divide(place, moved)) ** 2
         share = select(is_first | ~(self.share < share), share, self.share)
-        probe = Probe(rise, slope, bend, curvature, alone, self.stiffness + share)
+        probe = Probe(
+            rise, slope, bend, curvature, moved, alone, self.stiffness + share
+        )
         probe, share = together((probe, share))
-        _, slope, _, curvature, alone, stiffness = probe
+        _, slope, _, curvature, _, alone, stiffness = probe
         length = vectors.largest(self.step / self.extents)
         seen = probe.read(site, self.record, length)
         is_rough, is_convex = seen.is_rough, seen.is_convex
@@ -133,6 +136,8 @@ class Dense(NamedTuple):
         is_found = is_row & is_convex
         is_flat = (~is_convex | seen.hides_slope) & ~is_frozen
         is_odd = ~is_convex & seen.is_odd | is_frozen & has_moved
+        faint = jnp.full_like(alone, site.precision**FAINT)
+        least = select(seen.is_free, faint**2, faint)
         # A rough probe says little of the curvature, but a slighter one has bounded it.
         size = select(is_rough, (place, jnp.sqrt(self.share)), (moved, alone))
         done = self._replace(
@@ -146,7 +151,7 @@ class Dense(NamedTuple):
             stiffness=select(is_rough, self.stiffness, stiffness),
             is_doubtful=self.is_doubtful | is_odd,
             has_flat=self.has_flat | is_flat | seen.is_steeper,
-            has_faint=self.has_faint | is_flat & ~seen.is_free,
+            least=jnp.maximum(self.least, select(is_flat & (alone > 0), least, 0)),
             escape=escape + leap,
         )
         is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls | is_frozen
@@ -186,10 +191,10 @@ class Dense(NamedTuple):
             site.rounding(0 * gain) + LEAK * site.reach * jnp.sqrt(gain),
         )
         # Rounding hides the slope of a valley as it does its curvature. So a flat row
-        # passes only if the gradient is small. A faint one also needs a value that is
-        # well above the rounding of its terms, or a fit that is exact.
-        cancels = (site.precision**0.7 * self.stiffness > size) & (size > rounding**2)
-        is_sure = is_small & ~(cancels & self.has_faint) | ~self.has_flat
+        # passes only if the gradient is small, and the value either exact or well above
+        # the rounding of its terms; the more so if the row may lack only digits.
+        cancels = (size < self.least * self.stiffness) & (size > rounding**2)
+        is_sure = is_small & ~cancels | ~self.has_flat
         is_spent = gain <= 2 * site.negligible(self.stiffness) + self.noise
         is_spent |= vectors.largest(divide(newton, self.roots)) <= max(
             site.reach, STILL

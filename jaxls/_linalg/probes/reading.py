@@ -11,7 +11,8 @@ from jaxls._linalg.probes.site import ROUNDING, Site
 
 CLEAR, AIM = 10.0, 100.0  # The least ratio of signal to noise, and that of a retry.
 MAX_GROWTH, SHRINK = 1e4, 1 / 30  # Of a retry that is unclear, and one that is rough.
-REGROWTH = 4.0  # The length of the retry after noise, in first probes.
+CONFIRM = 4.0  # Of the retry of a first probe that is rough, which may be noise.
+AGREE = 0.1  # By this share two probes of a parabola may differ in their curvature.
 MISFIT = 0.05  # By this share of s·y a value may miss its parabola.
 STEEPER = 0.3  # And by this much more it may lie below, as a power up to x⁶ does.
 NIL = 0.02  # A value under this share of s·y is as good as zero.
@@ -27,7 +28,8 @@ class Record(NamedTuple):
     was_rough: Array  # Whether one fitted no power.
     descends: Array  # Whether one led downhill.
     too_long: Array  # The length of a retry that was rough, or 0. The next stay short.
-    quartic: Array  # The last one's curvature, over the fourth power of its length.
+    moved: Array  # How far the last one moved its parameter.
+    curvature: Array  # What it showed.
     noise: Array  # In the value. It is kept from one direction to the next.
 
 
@@ -55,22 +57,26 @@ class Probe(NamedTuple):
     slope: Array  # s·g.
     bend: Array  # s·y.
     curvature: Array  # The part of that which earlier probes do not explain.
-    alone: Array  # √(s·y), had only the probe's own parameter moved.
+    moved: Array  # The size of its entry for its own parameter.
+    alone: Array  # √(s·y), had only that one moved.
     stiffness: Array
 
     def read(self, site: Site, old: Record, length: Array) -> Reading:
         """`length` is the probe's, in first probes."""
-        # The stiffness cannot show the noise of constants that cancel. A shortened
-        # probe can, as nothing else is left of its misfit.
-        is_first, is_noise = old.tries == 0, (length < 1 / 2) & self._is_erratic(site)
-        noise = jnp.maximum(old.noise, select(is_noise, CLEAR * abs(self.misfit), 0))
-        # A misfit that outlasts a retry is put down to terms that cancel.
+        is_first, ratio = old.tries == 0, divide(self.moved, old.moved)
         is_trusted, most = ~is_first & ~old.descends, site.noise(self.stiffness)
-        is_clear = self._is_clear(site, is_first)
+        # Values may be too noisy to vouch for a parabola. Two probes that agree can.
+        shown = self.curvature - self._unseen(site)
+        agrees = abs(shown - old.curvature * ratio**2) < AGREE * abs(shown)
+        agrees &= (ratio < 1 / 2) | (ratio > 2)
+        noise = jnp.maximum(old.noise, select(agrees, CLEAR * abs(self.misfit), 0))
+        # Nor need a retry's value fit, if it is next to nothing beside its terms.
+        is_excused = is_trusted & (abs(site.value) < CLEAR * self.bend)
+        is_clear = self._is_clear(site, is_first, agrees)
         shape, is_chord, is_clear, is_flat, is_lower, is_spent, descends = together(
             (
-                self._fits(site, noise + select(is_trusted, most, 0)),
-                ~is_first & self._is_chord(site, noise, is_clear),
+                self._fits(site, select(agrees, jnp.inf, select(is_excused, most, 0))),
+                ~is_first & self._is_chord(site, is_clear),
                 is_clear,
                 self._is_flat(site),
                 self.rise < -most - noise,
@@ -82,7 +88,7 @@ class Probe(NamedTuple):
         # or a value that is as good as zero.
         (is_parabola, is_power), is_nil = shape, abs(site.value) < NIL * self.bend
         may_be_power = is_trusted & ~old.was_rough & is_spent | is_first & is_nil
-        is_rough = is_noise | ~select(may_be_power, is_power, is_parabola)
+        is_rough = ~select(may_be_power, is_power, is_parabola)
         # A chord of a valley that curves shows only its walls, and far up them nothing.
         is_high = self.bend + abs(self.curvature) > WALL * self.alone**2
         is_rough = select(is_chord, is_high, is_rough)
@@ -93,22 +99,21 @@ class Probe(NamedTuple):
         # A long retry may leave the objective's domain, which proves nothing.
         counts = jnp.isfinite(self.rise + self.bend) | is_first
         was_rough = old.was_rough & ~is_chord | ~is_power & counts
-        flags = was_rough & ~is_noise, (old.descends | descends) & ~is_noise
-        is_odd = is_concave | falls | is_noise | flags[0] | flags[1] | is_rough & counts
+        flags = was_rough, old.descends | descends
+        is_odd = is_concave | falls | flags[0] | flags[1] | is_rough & counts
         too_long = select(is_rough & (length > 2), length, old.too_long)
         halfway = select(too_long > 0, jnp.sqrt(too_long / length), jnp.inf)
-        shrink = select(is_noise, REGROWTH / length, SHRINK)
+        shrink = select(is_first, CONFIRM, jnp.full_like(ratio, SHRINK))
         # Where a valley's floor has no curvature at all, its chords grow as a quartic.
-        quartic = (self.curvature - self._unseen(site)) / length**4
-        is_level = old.quartic < HIDDEN * self.bend / length**4
+        is_level = old.curvature * ratio**4 < HIDDEN * self.bend
         is_free = select(is_chord, is_level, is_flat & self._is_singular(site))
         return Reading(
-            record=Record(old.tries + 1, *flags, too_long, quartic, noise),
+            record=Record(old.tries + 1, *flags, too_long, self.moved, shown, noise),
             is_rough=is_rough,
             is_convex=is_convex,
             is_concave=is_concave,
             is_flat=(is_flat | is_chord) & ~is_rough,
-            is_free=is_free & ~is_rough | (self.alone == 0),
+            is_free=is_free & ~is_rough,
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
             falls=falls,
             leads_down=(falls | descends & ~is_convex) & ~is_first,
@@ -122,17 +127,13 @@ class Probe(NamedTuple):
         """How far the value lies above the parabola of the slopes."""
         return self.rise - self.slope - self.bend / 2
 
-    def _is_erratic(self, site: Site) -> Array:
-        """Whether it misses by far more than a kink could, which is half of s·y."""
-        return abs(self.misfit) > 2 * abs(self.bend) + self._squares_noise(site)
-
     def _descends(self, site: Site, length: Array) -> Array:
         """Whether values and slopes agree that it leads downhill, and a good way."""
         noise = self._squares_noise(site) + site.rounding(self.stiffness) ** 2
         is_far = -self.slope * length * site.reach > FAR * self.bend
         return is_far & (jnp.maximum(self.rise, self.slope) < -noise)
 
-    def _fits(self, site: Site, noise: Array) -> tuple[Array, Array]:
+    def _fits(self, site: Site, noise: Array | float = 0.0) -> tuple[Array, Array]:
         """Whether a parabola fits, and whether that or a power such as x⁴ does.
 
         A kink or a plateau rises more, and a pole less. A value that does not change is
@@ -143,14 +144,14 @@ class Probe(NamedTuple):
         is_power = (misfit <= most) & (misfit >= -most - STEEPER * size)
         return is_power & (misfit >= -most), is_power
 
-    def _is_chord(self, site: Site, noise: Array, is_clear: Array) -> Array:
+    def _is_chord(self, site: Site, is_clear: Array) -> Array:
         """Whether it rises as a power, and along directions that are known to be steep.
 
         A retry is conjugate to those, so its valley has curved away from it. Noise may
         hide the power. It is then assumed, if the curvature would otherwise count.
         """
-        is_parabola, is_power = self._fits(site, noise)
-        least = self._squares_noise(site) + noise - MISFIT * abs(self.bend)
+        is_parabola, is_power = self._fits(site)
+        least = self._squares_noise(site) - MISFIT * abs(self.bend)
         is_parabola &= ~is_clear | (self.misfit > least)
         is_aslant = self.bend - self.curvature > abs(self.bend) / CLEAR
         return is_aslant & is_power & ~is_parabola
@@ -164,11 +165,12 @@ class Probe(NamedTuple):
         least = site.negligible(ROUNDING**2 * self.stiffness) + noise
         return (gain <= least) | (gain > abs(site.value) / 4)
 
-    def _is_clear(self, site: Site, is_first: Array) -> Array:
+    def _is_clear(self, site: Site, is_first: Array, agrees: Array) -> Array:
         """Whether the curvature is more than rounding can fake."""
         rounding = site.rounding(self.stiffness)
         least = select(is_first, rounding / ROUNDING, CLEAR * rounding) ** 2
-        errors = self._error(site) + self._unseen(site) + self.bend - self.curvature
+        aslant = select(agrees, 0, self.bend - self.curvature)
+        errors = self._error(site) + self._unseen(site) + aslant
         return abs(self.curvature) > least + errors
 
     def _is_flat(self, site: Site) -> Array:
@@ -184,7 +186,8 @@ class Probe(NamedTuple):
         """Whether it runs along a valley so narrow that rounding may hide its slope."""
         is_narrow = self.curvature < site.precision / site.reach * self.alone**2
         hidden = self._error(site) * divide(self._error(site), self.curvature)
-        return is_narrow & (CLEAR * hidden > abs(site.value))
+        is_exact = abs(site.value) <= site.rounding(self.stiffness) ** 2
+        return is_narrow & (CLEAR * hidden > abs(site.value)) & ~is_exact
 
     def _growth(self, site: Site) -> Array:
         """How much longer it must be, to be either clear or flat."""
