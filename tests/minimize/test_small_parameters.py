@@ -48,3 +48,15 @@ def test_exact_data_leave_amplitudes_a_hair_above_their_bound(method, x64):
     )
     assert np.all(found.success)
     assert_allclose(found.params / units, truths / units, atol=1e-6)
+
+
+def test_exact_data_leave_crumbs_for_the_coefficients_of_idle_features(x64):
+    """The features are correlated, so a crumb's probe must move the others too."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(100, 150, 12)) + 10 * rng.normal(size=(100, 150, 1))
+    truths = rng.normal(size=(100, 12)) * (np.arange(12) % 2)
+    truths *= 10 ** rng.uniform(-6, 6, (100, 1))
+    ys = np.einsum("lij,lj->li", features, truths)
+    found = lanes(lambda p, x, y: jnp.sum((x @ p - y) ** 2), 1.1 * truths, features, ys)
+    assert np.all(found.success)
+    assert np.all(abs(found.params - truths) < 1e-4 * abs(truths).max(1, keepdims=True))

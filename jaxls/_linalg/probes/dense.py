@@ -120,10 +120,11 @@ class Dense(NamedTuple):
         seen = probe.read(site, self.record, length)
         is_rough, is_convex = seen.is_rough, seen.is_convex
         # A retry must not magnify rounding, nor run into the same bound.
-        errors = select(abs(errors) > site.rounding(stiffness) / ROUNDING, errors, 0)
         is_cut = moved < jnp.sum(select(is_row, abs(self.step), 0)) / 2
-        step = select(is_cut, -self.step, s - combine(errors, self.rows))
-        step = seen.factor * select(is_rough, self.step, step)
+        is_aslant = vectors.largest(errors) > site.rounding(stiffness) / ROUNDING
+        is_cut = moved < jnp.sum(select(is_row, abs(self.step), 0)) / 2
+        step = select(is_aslant & ~is_rough & ~is_cut, straight, self.step)
+        step *= select(is_cut & ~is_rough, -seen.factor, seen.factor)
         retried = self._replace(step=step, share=share, record=seen.record)
 
         root = jnp.sqrt(abs(curvature))

@@ -10,8 +10,8 @@ from jaxls._core.scalars import divide, select
 from jaxls._linalg.probes.site import ROUNDING, Site
 
 CLEAR, AIM = 10.0, 100.0  # The least ratio of signal to noise, and that of a retry.
-MAX_GROWTH, SHRINK = 1e4, 1 / 30  # Of a retry that is unclear, and one that is rough.
-CONFIRM = 4.0  # Of the retry of a first probe that is rough, which may be noise.
+MAX_GROWTH = 12.0  # The retry of a first probe is at most so many times its parameter.
+CONFIRM, SHRINK = 4.0, 1 / 30  # After a rough probe: the first, and any other.
 AGREE = 0.1  # By this share two probes of a parabola may differ in their curvature.
 MISFIT = 0.05  # By this share of s·y a value may miss its parabola.
 STEEPER = 0.3  # And by this much more it may lie below, as a power up to x⁶ does.
@@ -67,15 +67,15 @@ class Probe(NamedTuple):
         is_trusted, most = ~is_first & ~old.descends, site.noise(self.stiffness)
         # Values may be too noisy to vouch for a parabola. Two probes that agree can.
         shown = self.curvature - self._unseen(site)
-        agrees = abs(shown - old.curvature * ratio**2) < AGREE * abs(shown)
-        agrees &= (ratio < 1 / 2) | (ratio > 2)
+        repeats = abs(shown - old.curvature * ratio**2) < AGREE * abs(shown)
+        agrees = repeats & ((ratio < 1 / 2) | (ratio > 2))
         noise = jnp.maximum(old.noise, select(agrees, CLEAR * abs(self.misfit), 0))
         # Nor need a retry's value fit, if it is next to nothing beside its terms.
         is_excused = is_trusted & (abs(site.value) < CLEAR * self.bend)
-        is_clear = self._is_clear(site, is_first, agrees)
+        is_clear = self._is_clear(site, is_first, repeats)
         shape, is_chord, is_clear, is_flat, is_lower, is_spent, descends = together(
             (
-                self._fits(site, select(agrees, jnp.inf, select(is_excused, most, 0))),
+                self._fits(site, noise + select(is_excused, most, 0)),
                 ~is_first & self._is_chord(site, is_clear),
                 is_clear,
                 self._is_flat(site),
@@ -165,11 +165,11 @@ class Probe(NamedTuple):
         least = site.negligible(ROUNDING**2 * self.stiffness) + noise
         return (gain <= least) | (gain > abs(site.value) / 4)
 
-    def _is_clear(self, site: Site, is_first: Array, agrees: Array) -> Array:
+    def _is_clear(self, site: Site, is_first: Array, repeats: Array) -> Array:
         """Whether the curvature is more than rounding can fake."""
         rounding = site.rounding(self.stiffness)
         least = select(is_first, rounding / ROUNDING, CLEAR * rounding) ** 2
-        aslant = select(agrees, 0, self.bend - self.curvature)
+        aslant = select(repeats, 0, self.bend - self.curvature)
         errors = self._error(site) + self._unseen(site) + aslant
         return abs(self.curvature) > least + errors
 
@@ -192,11 +192,12 @@ class Probe(NamedTuple):
     def _growth(self, site: Site) -> Array:
         """How much longer it must be, to be either clear or flat."""
         noise, error, size = self._noise(site), self._error(site), abs(self.bend)
+        most = MAX_GROWTH / site.reach
         growth = jnp.maximum(
-            jnp.clip(AIM * noise / jnp.sqrt(size + self._unseen(site)), 1, MAX_GROWTH),
+            jnp.clip(AIM * noise / jnp.sqrt(size + self._unseen(site)), 1, most),
             ROUNDING * error / (size + error / CLEAR),
         )
-        return select(self.alone > noise, growth, MAX_GROWTH)
+        return select(self.alone > noise, growth, most)
 
     def _squares_noise(self, site: Site) -> Array:
         """That of the value, if it is a sum of squares."""
