@@ -43,7 +43,7 @@ def turn_back(problem: Problem, run: Run) -> Run:
     length = vectors.largest(jax.tree.map(divide, way, anchors))
     share = (site.precision / (1 + length)).astype(run.line.step.dtype)
     tries = _on_the_way(run, way, anchors, share, (share, jnp.ones_like(share)))
-    is_over = run.has_passed | (run.phase == TROUBLE) & ~check.has_moved
+    is_over = run.has_passed | (run.phase == TROUBLE)
     tries = tries._replace(status=0 * run.status)
     return select(is_over & (vectors.largest(way) > 0), tries, run)
 
@@ -58,7 +58,7 @@ def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
     moves = run._replace(
         here=trial,
         steps=run.steps + (is_origin | ~run.check.is_counted).astype(jnp.int32),
-        monitor=watch._replace(next_check=jnp.full_like(fall, jnp.inf)),
+        monitor=watch._replace(idle=zero, next_check=jnp.full_like(fall, jnp.inf)),
         method=steps.renewed(run.method)._replace(age=zero, gained=gained),
         has_passed=jnp.zeros_like(is_origin),
     )

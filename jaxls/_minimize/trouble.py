@@ -178,10 +178,11 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
 
 def _judge(problem: Problem, run: Run) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
-    run = leaps.turn_back(problem, success.judge(problem, run))
+    run = success.judge(problem, run)
     zero, fall = jnp.zeros_like(run.steps), 2 * run.check.last.gain
     restarted = _backed_up(run, run.method.age)._replace(
         method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),
         restarts=counting.add(run.restarts, run.method.age > 0),
     )
-    return select((run.phase == TROUBLE) & run.check.has_moved, restarted, run)
+    run = select((run.phase == TROUBLE) & run.check.has_moved, restarted, run)
+    return leaps.turn_back(problem, run)

@@ -217,3 +217,12 @@ def test_the_walls_of_a_curved_valley_are_no_minimum(name):
     is_right = found.value <= least
     is_flat = abs(found.grad).max(1) <= 1e-4  # The valley's floor may pass.
     assert np.all((is_right | is_flat)[found.success]) and np.mean(is_right) > 0.7
+
+
+@pytest.mark.parametrize("name", VALLEYS)
+def test_a_plateau_is_left_promptly_in_large_units(name):
+    """No gradient is small there, so the test of success fails, and does not pass."""
+    curve, truth = VALLEYS[name]
+    ys, least = noisy(curve, truth, np.geomspace(1e3, 1e6, 1000))
+    found = lanes(lambda p, y: jnp.sum((curve(p, TIMES) - y) ** 2), [1, 1, 1], ys)
+    assert np.mean(found.value <= least) > 0.93 and np.mean(found.num_evals) < 110
