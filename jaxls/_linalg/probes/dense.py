@@ -14,7 +14,7 @@ from jaxls._core import vectors
 from jaxls._core.fusion import together
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector, combine, dot, dots, ravel
-from jaxls._linalg.probes.reading import CLEAR, Probe, Record
+from jaxls._linalg.probes.reading import CLEAR, Probe, Reading, Record
 from jaxls._linalg.probes.site import ESCAPE, ROUNDING, Finding, Site
 
 RETRIES = 4
@@ -83,81 +83,98 @@ class Dense(NamedTuple):
         record = jax.tree.map(jnp.zeros_like, self.record)._replace(noise=self.noise)
         return self._replace(current=index, step=step, record=record)
 
+    def _own(self, entries: Array) -> Array:
+        """The size of the entry for the parameter on trial."""
+        return jnp.sum(select(self._is_row(), abs(entries), 0))
+
+    def _is_row(self) -> Array:
+        return jnp.arange(len(self.step), dtype=jnp.int32) == self.current
+
     def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Dense":
         """The state after a probe, over which the value changed by `rise`."""
         is_mute = vectors.largest(site.sloped(s, y)) == 0
-        s, y = ravel(s), ravel(y)
-        is_row = jnp.arange(len(s), dtype=jnp.int32) == self.current
-        grad, is_first = ravel(site.grad), self.record.tries == 0
-        is_mutual = is_first & jnp.any(is_row & self.is_woken)
+        s, y, grad, is_first = (
+            ravel(s),
+            ravel(y),
+            ravel(site.grad),
+            self.record.tries == 0,
+        )
+        is_mutual = is_first & jnp.any(self._is_row() & self.is_woken)
         escape = self.escape + select(is_mutual, self._off_saddle(grad, s, y), 0)
         self = self._replace(is_woken=self.is_woken | is_mute & (y != 0), escape=escape)
         # If only the value depends on a parameter, it is frozen. But one that has moved
         # had a slope, which has underflowed.
-        has_moved = jnp.any(is_row & ~ravel(site.unmoved))
+        has_moved = jnp.any(self._is_row() & ~ravel(site.unmoved))
         noise = select(has_moved, site.noise(self.stiffness), 0)
         is_frozen = is_mute & is_first & ~(abs(rise) <= noise)
+        self = self._replace(is_doubtful=self.is_doubtful | is_frozen & has_moved)
         y, rise = select(is_mute, (0, 0), (y, rise))
-        slope, bend, overlaps = dot(grad, s), dot(s, y), dots(self.rows, y)
 
         # What the earlier probes explain is an error of the conjugation.
+        overlaps, bend, moved = dots(self.rows, y), dot(s, y), self._own(s)
         errors = select(self.roots > 0, overlaps, 0)
         straight, curvature = s - combine(errors, self.rows), bend - dot(errors, errors)
-        moved, place, extent, removed = (
-            jnp.sum(select(is_row, abs(v), 0))
-            for v in (s, ravel(site.x), self.extents, self.removed)
-        )
-        alone = jnp.sqrt(removed * (moved / extent) ** 2 + abs(curvature))
+        removed = self._own(self.removed) * (moved / self._own(self.extents)) ** 2
+        alone = jnp.sqrt(removed + abs(curvature))
         # A long retry must not raise the noise by which it is judged.
-        share = (alone * divide(place, moved)) ** 2
+        share = (alone * divide(self._own(ravel(site.x)), moved)) ** 2
         share = select(is_first | ~(self.share < share), share, self.share)
-        probe = Probe(
-            rise, slope, bend, curvature, moved, alone, self.stiffness + share
-        )
-        probe, share = together((probe, share))
-        _, slope, _, curvature, _, alone, stiffness = probe
-        length = vectors.largest(self.step / self.extents)
-        seen = probe.read(site, self.record, length)
-        is_rough, is_convex = seen.is_rough, seen.is_convex
+        sizes = bend, curvature, moved, alone, self.stiffness + share
+        probe, share = together((Probe(rise, dot(grad, s), *sizes), share))
+        seen = probe.read(site, self.record, vectors.largest(self.step / self.extents))
+
         # A retry must not magnify rounding, nor run into the same bound.
-        is_cut = moved < jnp.sum(select(is_row, abs(self.step), 0)) / 2
-        is_aslant = vectors.largest(errors) > site.rounding(stiffness) / ROUNDING
-        is_cut = moved < jnp.sum(select(is_row, abs(self.step), 0)) / 2
-        step = select(is_aslant & ~is_rough & ~is_cut, straight, self.step)
-        step *= select(is_cut & ~is_rough, -seen.factor, seen.factor)
+        is_aslant = vectors.largest(errors) > site.rounding(probe.stiffness) / ROUNDING
+        is_cut = ~seen.is_rough & (probe.moved < self._own(self.step) / 2)
+        step = select(is_aslant & ~seen.is_rough & ~is_cut, straight, self.step)
+        step *= select(is_cut, -seen.factor, seen.factor)
         retried = self._replace(step=step, share=share, record=seen.record)
 
-        root = jnp.sqrt(abs(curvature))
-        unit = divide(*select(is_convex, (straight, root), (s, alone)))
-        unit = select(is_rough, 0, unit)
-        shares = select(self.is_pending & ~is_row & is_convex, overlaps / root, 0)
+        done = self._conjugated(probe, seen, s, straight, overlaps)
+        done = done._closed(site, probe, seen, s, is_frozen)
+        is_done = seen.is_final | is_frozen | (seen.record.tries > RETRIES)
+        return select(is_done, done._next(site), retried)
+
+    def _conjugated(
+        self, probe: Probe, seen: Reading, s: Array, straight: Array, overlaps: Array
+    ) -> "Dense":
+        """With the probe as its row, and the pending rows conjugate to that."""
+        is_row, root = self._is_row(), jnp.sqrt(abs(probe.curvature))
+        unit = divide(*select(seen.is_convex, (straight, root), (s, probe.alone)))
+        unit = select(seen.is_rough, 0, unit)
+        shares = select(self.is_pending & ~is_row & seen.is_convex, overlaps / root, 0)
         rows = self.rows - shares[:, None] * unit[None, :]
-        onwards = jnp.maximum(ESCAPE, abs(divide(slope, curvature)))
-        leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
-        is_found = is_row & is_convex
-        is_flat = (~is_convex | seen.hides_slope) & ~is_frozen
-        is_odd = ~is_convex & seen.is_odd | is_frozen & has_moved
-        faint = jnp.full_like(alone, site.precision**FAINT)
-        least = select(seen.is_free, faint**2, faint)
-        # A rough probe says little of the curvature, but a slighter one has bounded it.
-        size = select(is_rough, (place, jnp.sqrt(self.share)), (moved, alone))
-        done = self._replace(
-            record=seen.record,
+        is_found = is_row & seen.is_convex
+        return self._replace(
             rows=select(is_row[:, None], unit[None, :], rows),
             roots=select(is_found, root, self.roots),
             removed=self.removed + shares**2,
-            is_pending=self.is_pending & ~is_row,
-            extents=select(is_found, jnp.maximum(extent, moved), self.extents),
-            units=select(is_row, divide(*size), self.units),
-            stiffness=select(is_rough, self.stiffness, stiffness),
-            is_doubtful=self.is_doubtful | is_odd,
-            has_flat=self.has_flat | is_flat | seen.is_steeper,
-            least=jnp.maximum(self.least, select(is_flat & (alone > 0), least, 0)),
-            escape=escape + leap,
+            extents=jnp.maximum(self.extents, select(is_found, probe.moved, 0)),
         )
-        is_done = is_convex | seen.is_concave | seen.is_flat | seen.falls | is_frozen
-        return select(
-            is_done | (seen.record.tries > RETRIES), done._next(site), retried
+
+    def _closed(
+        self, site: Site, probe: Probe, seen: Reading, s: Array, is_frozen: Array
+    ) -> "Dense":
+        """With what the last probe of a row means for the verdict."""
+        onwards = jnp.maximum(ESCAPE, abs(divide(probe.slope, probe.curvature)))
+        leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
+        is_flat = (~seen.is_convex | seen.hides_slope) & ~is_frozen
+        faint = jnp.full_like(probe.alone, site.precision**FAINT)
+        least = select(seen.is_free, faint**2, faint)
+        # A rough probe says little of the curvature, but a slighter one has bounded it.
+        slighter = self._own(ravel(site.x)), jnp.sqrt(self.share)
+        size = select(seen.is_rough, slighter, (probe.moved, probe.alone))
+        return self._replace(
+            record=seen.record,
+            is_pending=self.is_pending & ~self._is_row(),
+            units=select(self._is_row(), divide(*size), self.units),
+            stiffness=select(seen.is_rough, self.stiffness, probe.stiffness),
+            is_doubtful=self.is_doubtful | ~seen.is_convex & seen.is_odd,
+            has_flat=self.has_flat | is_flat | seen.is_steeper,
+            least=jnp.maximum(
+                self.least, select(is_flat & (probe.alone > 0), least, 0)
+            ),
+            escape=self.escape + leap,
         )
 
     def _off_saddle(self, grad: Array, s: Array, y: Array) -> Array:

@@ -40,10 +40,9 @@ class Reading(NamedTuple):
     is_rough: Array
     is_convex: Array
     is_concave: Array
-    is_flat: Array
+    is_final: Array  # Whether it needs no retry.
     is_free: Array  # Whether it is flat by more than a lack of digits.
     is_odd: Array  # Whether the direction is in doubt, unless it is convex.
-    falls: Array  # Whether its value is clearly lower, with no minimum in sight.
     leads_down: Array  # Whether it is worth taking as a step.
     hides_slope: Array
     is_steeper: Array  # Whether it took a retry to curve, and then as no parabola does.
@@ -94,6 +93,7 @@ class Probe(NamedTuple):
         is_rough = select(is_chord, is_high, is_rough)
         is_convex = is_clear & ~is_chord & ~is_rough & (self.curvature > 0)
         is_concave = is_clear & ~is_chord & ~is_rough & (self.curvature < 0)
+        # The value may be clearly lower, with no minimum in sight.
         falls = ~is_convex & is_lower & ~(is_rough & is_first)
 
         # A long retry may leave the objective's domain, which proves nothing.
@@ -112,10 +112,9 @@ class Probe(NamedTuple):
             is_rough=is_rough,
             is_convex=is_convex,
             is_concave=is_concave,
-            is_flat=(is_flat | is_chord) & ~is_rough,
+            is_final=is_convex | is_concave | falls | (is_flat | is_chord) & ~is_rough,
             is_free=is_free & ~is_rough,
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
-            falls=falls,
             leads_down=(falls | descends & ~is_convex) & ~is_first,
             is_steeper=~is_first & ~is_parabola,
             hides_slope=self._hides_slope(site),
