@@ -158,7 +158,7 @@ class Dense(NamedTuple):
         """With what the last probe of a row means for the verdict."""
         onwards = jnp.maximum(ESCAPE, abs(divide(probe.slope, probe.curvature)))
         leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
-        is_flat = (~seen.is_convex | seen.hides_slope) & ~is_frozen
+        is_flat = ~seen.is_convex & ~is_frozen
         faint = jnp.full_like(probe.alone, site.precision**FAINT)
         least = select(seen.is_free, faint**2, faint)
         # A rough probe says little of the curvature, but a slighter one has bounded it.

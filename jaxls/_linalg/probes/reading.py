@@ -15,7 +15,6 @@ CONFIRM, SHRINK = 4.0, 1 / 30  # After a rough probe: the first, and any other.
 AGREE = 0.1  # By this share two probes of a parabola may differ in their curvature.
 MISFIT = 0.05  # By this share of s·y a value may miss its parabola.
 STEEPER = 0.3  # And by this much more it may lie below, as a power up to x⁶ does.
-NIL = 0.02  # A value under this share of s·y is as good as zero.
 WALL = 0.05  # A probe with this share of its own parameter's curvature is in no valley.
 HIDDEN = 4.0  # A short probe with so many times a chord's quartic has curvature too.
 FAR = 1e-3  # A minimum that is this share of a parameter away is elsewhere.
@@ -44,7 +43,6 @@ class Reading(NamedTuple):
     is_free: Array  # Whether it is flat by more than a lack of digits.
     is_odd: Array  # Whether the direction is in doubt, unless it is convex.
     leads_down: Array  # Whether it is worth taking as a step.
-    hides_slope: Array
     is_steeper: Array  # Whether it took a retry to curve, and then as no parabola does.
     factor: Array  # Of its retry.
 
@@ -72,22 +70,19 @@ class Probe(NamedTuple):
         # Nor need a retry's value fit, if it is next to nothing beside its terms.
         is_excused = is_trusted & (abs(site.value) < CLEAR * self.bend)
         is_clear = self._is_clear(site, is_first, repeats)
-        shape, is_chord, is_clear, is_flat, is_lower, is_spent, descends = together(
+        shape, is_chord, is_clear, is_flat, is_lower, descends = together(
             (
                 self._fits(site, noise + select(is_excused, most, 0)),
                 ~is_first & self._is_chord(site, is_clear),
                 is_clear,
                 self._is_flat(site),
                 self.rise < -most - noise,
-                self._is_spent_as_a_power(site, noise),
                 self._descends(site, length),
             )
         )
-        # A probe overstates a power's curvature. That takes a retry to bear it out,
-        # or a value that is as good as zero.
-        (is_parabola, is_power), is_nil = shape, abs(site.value) < NIL * self.bend
-        may_be_power = is_trusted & ~old.was_rough & is_spent | is_first & is_nil
-        is_rough = ~select(may_be_power, is_power, is_parabola)
+        # A probe overstates a power's curvature. That takes a retry to bear it out.
+        is_parabola, is_power = shape
+        is_rough = ~select(is_trusted & ~old.was_rough, is_power, is_parabola)
         # A chord of a valley that curves shows only its walls, and far up them nothing.
         is_high = self.bend + abs(self.curvature) > WALL * self.alone**2
         is_rough = select(is_chord, is_high, is_rough)
@@ -117,7 +112,6 @@ class Probe(NamedTuple):
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
             leads_down=(falls | descends & ~is_convex) & ~is_first,
             is_steeper=~is_first & ~is_parabola,
-            hides_slope=self._hides_slope(site),
             factor=select(is_rough, shrink, jnp.minimum(self._growth(site), halfway)),
         )
 
@@ -155,15 +149,6 @@ class Probe(NamedTuple):
         is_aslant = self.bend - self.curvature > abs(self.bend) / CLEAR
         return is_aslant & is_power & ~is_parabola
 
-    def _is_spent_as_a_power(self, site: Site, noise: Array) -> Array:
-        """Whether the minimum of a quartic would gain nothing, or much of the value.
-
-        It gains far more than a parabola's. In between, the probe may have leapt a dip.
-        """
-        gain = -self.slope * jnp.cbrt(divide(-self.slope, self.bend))
-        least = site.negligible(ROUNDING**2 * self.stiffness) + noise
-        return (gain <= least) | (gain > abs(site.value) / 4)
-
     def _is_clear(self, site: Site, is_first: Array, repeats: Array) -> Array:
         """Whether the curvature is more than rounding can fake."""
         rounding = site.rounding(self.stiffness)
@@ -180,13 +165,6 @@ class Probe(NamedTuple):
     def _is_singular(self, site: Site) -> Array:
         """Whether the rounding of the parameters alone can make up its curvature."""
         return abs(self.curvature) <= site.rounding(self.stiffness) ** 2
-
-    def _hides_slope(self, site: Site) -> Array:
-        """Whether it runs along a valley so narrow that rounding may hide its slope."""
-        is_narrow = self.curvature < site.precision / site.reach * self.alone**2
-        hidden = self._error(site) * divide(self._error(site), self.curvature)
-        is_exact = abs(site.value) <= site.rounding(self.stiffness) ** 2
-        return is_narrow & (CLEAR * hidden > abs(site.value)) & ~is_exact
 
     def _growth(self, site: Site) -> Array:
         """How much longer it must be, to be either clear or flat."""
