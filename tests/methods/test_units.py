@@ -51,6 +51,13 @@ def test_a_feature_may_be_in_the_millions(method, fun, least):
         assert_allclose(result.value, least, rtol=2e-5, err_msg=str(unit))
 
 
+def test_a_feature_so_large_that_the_other_parameters_stay_next_to_zero():
+    """Only probes can find their scales, twenty decades above their size."""
+    for unit in np.geomspace(1e7, 1e11, 200):
+        result = fit(fits.student, np.zeros(3), [unit, 0, 0])
+        assert_allclose(result.value, 65.529, rtol=2e-5, err_msg=str(unit))
+
+
 @pytest.mark.parametrize("method", CURVED)
 def test_parameters_may_differ_by_many_decades(method):
     for peak in np.array([[4e5, 800, 0.3], [1e-8, 5, 1], [2e-3, -3e4, 50]]):

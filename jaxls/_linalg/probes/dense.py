@@ -24,6 +24,7 @@ VALID = 1.7  # The curvature holds within this times √reach of each parameter,
 WITHIN = 0.25  # or within this share of a probe that is longer,
 STRAIN = 0.2  # while the gradient's fall can change it by no more than this share.
 FAINT = 0.7  # Below eps to this power times its terms, a value can hide a slope.
+FARTHEST = 1e3  # The longest way off a saddle, in probes. Retreats must undo it.
 LEAK = 4.0  # The error of a conjugate direction, in reaches.
 
 
@@ -156,7 +157,7 @@ class Dense(NamedTuple):
         self, site: Site, probe: Probe, seen: Reading, s: Array, is_frozen: Array
     ) -> "Dense":
         """With what the last probe of a row means for the verdict."""
-        onwards = jnp.maximum(ESCAPE, abs(divide(probe.slope, probe.curvature)))
+        onwards = jnp.clip(abs(divide(probe.slope, probe.curvature)), ESCAPE, FARTHEST)
         leap = select(seen.is_concave, onwards * s, select(seen.leads_down, s, 0))
         is_flat = ~seen.is_convex & ~is_frozen
         faint = jnp.full_like(probe.alone, site.precision**FAINT)

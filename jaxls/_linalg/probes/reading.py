@@ -89,7 +89,7 @@ class Probe(NamedTuple):
         is_convex = is_clear & ~is_chord & ~is_rough & (self.curvature > 0)
         is_concave = is_clear & ~is_chord & ~is_rough & (self.curvature < 0)
         # The value may be clearly lower, with no minimum in sight.
-        falls = ~is_convex & is_lower & ~(is_rough & is_first)
+        falls = ~is_convex & is_lower & ~is_first
 
         # A long retry may leave the objective's domain, which proves nothing.
         counts = jnp.isfinite(self.rise + self.bend) | is_first
@@ -110,7 +110,7 @@ class Probe(NamedTuple):
             is_final=is_convex | is_concave | falls | (is_flat | is_chord) & ~is_rough,
             is_free=is_free & ~is_rough,
             is_odd=is_odd | (self.alone == 0) & (self.slope != 0),
-            leads_down=(falls | descends & ~is_convex) & ~is_first,
+            leads_down=falls | descends & ~is_convex & ~is_first,
             is_steeper=~is_first & ~is_parabola,
             factor=select(is_rough, shrink, jnp.minimum(self._growth(site), halfway)),
         )
@@ -174,7 +174,9 @@ class Probe(NamedTuple):
             jnp.clip(AIM * noise / jnp.sqrt(size + self._unseen(site)), 1, most),
             ROUNDING * error / (size + error / CLEAR),
         )
-        return select(self.alone > noise, growth, most)
+        # Earlier probes may have shown how far below the noise it is.
+        unheard = jnp.clip(divide(noise, self.alone), most, most**2)
+        return select(self.alone > noise, growth, unheard)
 
     def _squares_noise(self, site: Site) -> Array:
         """That of the value, if it is a sum of squares."""
