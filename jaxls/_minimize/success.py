@@ -177,10 +177,11 @@ def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
     found = check.model.finding(there, problem.gtol)
     moves = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
     moves = moves & (found.gain < check.last.gain) | (rise < -check.last.least_gain)
-    # A run that noise bars from the minimum is as low where it stands.
-    is_level = site.is_level(rise - check.model.noise, stiffness)
-    passes = ~moves & is_near & is_level & found.is_minimum
-    moves, is_near, passes = together((moves, is_near, passes))
+    # A level minimum is taken. If that may lie above the start, this point is as good.
+    passes = is_near & found.is_minimum
+    passes &= site.is_level(rise - check.model.noise, stiffness)
+    moves |= passes & (rise <= run.method.gained)
+    moves, is_near, passes = together((moves, is_near, passes & ~moves))
 
     tries = check.tries + (~moves).astype(jnp.int32)
     grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(tries)
