@@ -179,7 +179,10 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
 def _judge(problem: Problem, run: Run) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
     run = success.judge(problem, run)
-    zero, fall = jnp.zeros_like(run.steps), 2 * run.check.last.gain
+    # The way off a saddle or a plateau may promise more than Newton's step.
+    way, site = vectors.from_params(run.line.direction), success.site_of(problem, run)
+    fall = jnp.fmax(2 * run.check.last.gain, -vectors.dot(site.grad, way))
+    zero = jnp.zeros_like(run.steps)
     restarted = _backed_up(run, run.method.age)._replace(
         method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),
         restarts=counting.add(run.restarts, run.method.age > 0),
