@@ -209,7 +209,7 @@ def judge(problem: Problem, run: Run) -> Run:
     is_new = (run.method.gained == 0) & (run.method.stalls == 0)
     is_new &= (run.monitor.norm > 0) & ~check.has_moved
     is_spent |= is_new & ~found.is_near() & ~found.is_minimum
-    is_spent |= ~is_far & (found.gain > CONTRACTION * last.gain)
+    is_spent |= ~is_far & ~(found.gain < CONTRACTION * last.gain)
 
     is_valid = ~(is_far & check.has_moved)
     if problem.box is not None:  # A move may have freed a parameter that has no probe.
