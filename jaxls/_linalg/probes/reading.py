@@ -66,6 +66,7 @@ class Probe(NamedTuple):
         shown = self.curvature - self._unseen(site)
         repeats = abs(shown - old.curvature * ratio**2) < AGREE * abs(shown)
         agrees = repeats & ((ratio < 1 / 2) | (ratio > 2))
+        agrees &= ratio * self._error(site) < abs(shown)  # Or it is by chance.
         noise = jnp.maximum(old.noise, select(agrees, CLEAR * abs(self.misfit), 0))
         # Nor need a retry's value fit, if it is next to nothing beside its terms.
         is_excused = is_trusted & (abs(site.value) < CLEAR * self.bend)
