@@ -52,13 +52,11 @@ def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """Takes in a leap. If it has led lower, the method starts again from there."""
     is_origin, (stays, counts) = run.phase == ORIGIN, _bisected(problem, run, trial)
     fall = select(trial.is_finite(problem.box), run.here.value - trial.value, jnp.nan)
-    grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(run.steps)
-    watch = monitor.moved(run.monitor, trial.x, trial.value, grad, zero)
-    gained = run.method.gained + fall.astype(run.method.gained.dtype)
-    moves = run._replace(
-        here=trial,
-        steps=run.steps + (is_origin | ~run.check.is_counted).astype(jnp.int32),
-        monitor=watch._replace(idle=zero, next_check=jnp.full_like(fall, jnp.inf)),
+    moves = run.moved(trial, problem.box, ~is_origin & run.check.is_counted)
+    zero, never = jnp.zeros_like(run.steps), jnp.full_like(fall, jnp.inf)
+    gained = moves.method.gained
+    moves = moves._replace(
+        monitor=moves.monitor._replace(idle=zero, next_check=never),
         method=steps.renewed(run.method)._replace(age=zero, gained=gained),
         has_passed=jnp.zeros_like(is_origin),
     )

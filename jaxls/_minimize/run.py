@@ -14,6 +14,7 @@ from jaxls._core.vectors import PyTree, Vector
 from jaxls._linalg.qr import Factor
 from jaxls._methods.box import Box
 from jaxls._methods.step import MethodState
+from jaxls._minimize import monitor as monitors
 from jaxls._minimize.diagnosis import Evidence
 from jaxls._minimize.monitor import Monitor
 from jaxls._minimize.problem import Problem
@@ -77,7 +78,7 @@ class Run(NamedTuple):
     method: MethodState
     monitor: Monitor
     check: Any  # The test of success in progress, or `None` with a given `gtol`.
-    has_passed: Array  # Whether that test has ended the run.
+    has_passed: Array  # Whether that test has found a minimum here.
     restarts: Array
     backup: MethodState | None  # The curvature from before the last restarts.
     history: History | None  # Step k is in row k, modulo the rows.
@@ -96,6 +97,19 @@ class Run(NamedTuple):
         return self._replace(
             status=select(holds, status, self.status),
             phase=select(holds, DONE, self.phase),
+        )
+
+    def moved(self, to: Evaluated, box: Box | None, is_counted: Array) -> "Run":
+        """The run after a move by no search. It is a step, unless that `is_counted`."""
+        zero, fall = jnp.zeros_like(self.steps), self.here.value - to.value
+        gained = self.method.gained + fall.astype(self.method.gained.dtype)
+        return self._replace(
+            here=to,
+            steps=self.steps + (~is_counted).astype(jnp.int32),
+            monitor=monitors.moved(
+                self.monitor, to.x, to.value, to.projected(box)[0], zero
+            ),
+            method=self.method._replace(gained=jnp.maximum(gained, 0)),
         )
 
     def towards(self, direction: PyTree, phase: int) -> "Run":

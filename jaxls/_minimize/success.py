@@ -167,67 +167,79 @@ def _next_probe(problem: Problem, run: Run) -> Run:
     return select(model.is_open(), run, run.at(JUDGE))
 
 
-def observe(problem: Problem, run: Run, trial: Evaluated) -> Run:
-    """Takes in a trial of Newton's step, and moves there if it is better."""
-    (site, there, rise), check = compared(problem, run, trial), run.check
-    # Near a minimum the values are noise, and the slopes decide. A rise never exceeds
-    # what the run has gained, but for rounding.
-    is_near, stiffness = check.last.is_near(), check.model.stiffness
-    noise = jnp.minimum(site.noise(stiffness) + check.model.noise, run.method.gained)
-    found = check.model.finding(there, problem.gtol)
-    moves = rise <= select(is_near, noise, 0) + site.noise(0 * noise)
-    moves = moves & (found.gain < check.last.gain) | (rise < -check.last.least_gain)
-    # A level minimum is taken. If that may lie above the start, this point is as good.
-    passes = is_near & found.is_minimum
-    passes &= site.is_level(rise - check.model.noise, stiffness)
-    moves |= passes & (rise <= run.method.gained)
-    moves, is_near, passes = together((moves, is_near, passes & ~moves))
+def judge(problem: Problem, run: Run, trial: Evaluated) -> Run:
+    """Asks for Newton's step, or ends the test with success or in `TROUBLE`.
 
-    tries = check.tries + (~moves).astype(jnp.int32)
-    grad, zero = trial.projected(problem.box)[0], jnp.zeros_like(tries)
-    moved = run._replace(
-        here=trial,
-        steps=run.steps + (~check.is_counted).astype(jnp.int32),
-        monitor=monitor.moved(run.monitor, trial.x, trial.value, grad, zero),
-        method=run.method._replace(gained=jnp.maximum(run.method.gained - rise, 0)),
-    )
-    check = check._replace(
-        tries=select(is_near == moves, tries, MAX_TRIES),
-        has_moved=check.has_moved | moves,
-        is_counted=check.is_counted | moves,
-    )
-    return select(moves, moved, run)._replace(check=check, has_passed=passes).at(JUDGE)
+    The probes have just ended, or `trial` is the end of the last such step.
+    """
+    is_first, last = run.phase == JUDGE, run.check.last
+    site, there, rise = compared(problem, run, select(is_first, run.here, trial))
+    found = together(run.check.model.finding(there, problem.gtol))
+    moves, is_level = _rated(run, site, found, rise)
+    moves, is_level = together((moves & ~is_first, is_level))
+    run = select(moves, _moved(problem, run, trial, there, found), run)
 
-
-def judge(problem: Problem, run: Run) -> Run:
-    """Asks for Newton's step, or ends the test with success or in `TROUBLE`."""
-    check, here, last = run.check, run.here, run.check.last
-    site = site_of(problem, run)
-    found, is_far = together(check.model.finding(site, problem.gtol)), ~last.is_near()
-    is_spent = (check.tries >= MAX_TRIES) | ~(vectors.largest(found.step) > 0)
+    # A short step is followed by the next. A long one is cut back until it gains, and
+    # then leaves the measurement behind.
+    is_short, is_refused = last.is_near(), ~moves & ~is_first
+    step = vectors.to_params(found.step, run.here.params)
+    retreat = jnp.full_like(rise, RETREAT)
+    step = select(is_refused, vectors.scale(retreat, run.line.direction), step)
+    found = select(is_refused, last, found._replace(step=None))
+    tries = run.check.tries + is_refused.astype(jnp.int32)
+    contracts = moves & (found.gain < CONTRACTION * last.gain)
+    goes_on = select(is_short, contracts, ~moves & (tries < MAX_TRIES))
+    goes_on &= vectors.largest(step) > 0
     # Far from a minimum, the method's own first step is safer than Newton's.
     is_new = (run.method.gained == 0) & (run.method.stalls == 0)
-    is_new &= (run.monitor.norm > 0) & ~check.has_moved
-    is_spent |= is_new & ~found.is_near() & ~found.is_minimum
-    is_spent |= ~is_far & ~(found.gain < CONTRACTION * last.gain)
+    is_new &= (run.monitor.norm > 0) & ~run.check.has_moved
+    goes_on &= ~is_new | found.is_near() | found.is_minimum
 
-    is_valid = ~(is_far & check.has_moved)
-    if problem.box is not None:  # A move may have freed a parameter that has no probe.
-        held = jax.tree.map(jnp.logical_not, check.free)
-        freed = vectors.masked(here.projected(problem.box)[0], held)
-        is_valid &= vectors.largest(freed) == 0
-    passes = found.is_minimum & (found.is_accurate | is_spent) | run.has_passed
+    passes = found.is_minimum & (found.is_accurate | ~goes_on) | is_level & ~moves
     if isinstance(problem.method, Proposer):
         is_stationary = problem.method._verdict(run.method.memory).is_stationary
         passes |= is_stationary & found.is_whole
-    passes &= is_valid
-
-    share = select(is_far, RETREAT ** check.tries.astype(site.value.dtype), 1)
-    step = vectors.to_params(vectors.scale(share, found.step), here.params)
-    check = check._replace(last=found._replace(step=None))
+    passes &= (is_short | ~run.check.has_moved) & _covers_all(problem, run)
+    check = run.check._replace(last=found, tries=tries)
     run = run._replace(check=check, has_passed=passes).towards(step, CHECK)
-    run = select(is_spent, run.at(TROUBLE), run)
+    run = select(goes_on, run, run.at(TROUBLE))
     return run.ended(passes, int(MinimizeStatus.CONVERGED))
+
+
+def _rated(run: Run, site: Site, found: Finding, rise: Array) -> tuple[Array, Array]:
+    """Whether Newton's step leads somewhere better, and whether to a level minimum.
+
+    Near a minimum the values are noise, and the slopes decide. A rise never exceeds
+    what the run has gained, but for rounding.
+    """
+    last, model, gained = run.check.last, run.check.model, run.method.gained
+    noise = jnp.minimum(site.noise(model.stiffness) + model.noise, gained)
+    moves = rise <= select(last.is_near(), noise, 0) + site.noise(0 * noise)
+    moves = moves & (found.gain < last.gain) | (rise < -last.least_gain)
+    is_level = last.is_near() & found.is_minimum
+    is_level &= site.is_level(rise - model.noise, model.stiffness)
+    return moves | is_level & (rise <= gained), is_level
+
+
+def _moved(
+    problem: Problem, run: Run, trial: Evaluated, there: Site, found: Finding
+) -> Run:
+    """The run at the end of Newton's step. The next would size its first trial."""
+    yes, fall = jnp.ones_like(run.has_passed), -vectors.dot(there.grad, found.step)
+    run = run.moved(trial, problem.box, run.check.is_counted)
+    return run._replace(
+        method=run.method._replace(fall=jnp.fmax(fall, 2 * found.gain)),
+        check=run.check._replace(has_moved=yes, is_counted=yes),
+    )
+
+
+def _covers_all(problem: Problem, run: Run) -> Array | bool:
+    """Whether no move has freed a parameter that has no probe."""
+    if problem.box is None:
+        return True
+    held = jax.tree.map(jnp.logical_not, run.check.free)
+    freed = vectors.masked(run.here.projected(problem.box)[0], held)
+    return vectors.largest(freed) == 0
 
 
 def compared(problem: Problem, run: Run, trial: Evaluated) -> tuple[Site, Site, Array]:

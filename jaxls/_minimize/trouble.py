@@ -141,9 +141,6 @@ def _has_failed_again(problem: Problem, old: Run, run: Run) -> Array:
 
 def _test(problem: Problem, old: Run, run: Run, trial: Evaluated) -> Run:
     """Opens the test of success if that is due, or takes it one evaluation further."""
-    run = batching.where_any(
-        run.phase == CHECK, lambda run: success.observe(problem, run, trial), run
-    )
     is_due = _is_due(problem, old, run)
     if isinstance(problem.method, Proposer):
         is_due |= run.phase == DOUBT
@@ -158,7 +155,9 @@ def _test(problem: Problem, old: Run, run: Run, trial: Evaluated) -> Run:
         lambda run: success.begin(problem, run, run.steps > old.steps),
         run,
     )
-    return batching.where_any(run.phase == JUDGE, lambda run: _judge(problem, run), run)
+    return batching.where_any(
+        run.is_in(JUDGE, CHECK), lambda run: _judge(problem, run, trial), run
+    )
 
 
 def _is_due(problem: Problem, old: Run, run: Run) -> Array:
@@ -176,15 +175,12 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
     return select(old.phase == START, at_start, is_due) & (old.phase != WAY_BACK)
 
 
-def _judge(problem: Problem, run: Run) -> Run:
+def _judge(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
-    run = success.judge(problem, run)
-    # The way off a saddle or a plateau may promise more than Newton's step.
-    way, site = vectors.from_params(run.line.direction), success.site_of(problem, run)
-    fall = jnp.fmax(2 * run.check.last.gain, -vectors.dot(site.grad, way))
+    run = success.judge(problem, run, trial)
     zero = jnp.zeros_like(run.steps)
     restarted = _backed_up(run, run.method.age)._replace(
-        method=run.method._replace(age=zero, stalls=zero, fall=jnp.maximum(fall, 0)),
+        method=run.method._replace(age=zero, stalls=zero),
         restarts=counting.add(run.restarts, run.method.age > 0),
     )
     run = select((run.phase == TROUBLE) & run.check.has_moved, restarted, run)

@@ -73,16 +73,15 @@ class Dense(NamedTuple):
         """Turns to the weightiest parameter, so that the noise is known early."""
         grad = ravel(site.grad)
         weights = select(self.is_pending, abs(grad * ravel(site.x)), -1)
-        index = jax.lax.argmax(weights, 0, jnp.int32)
-        row = vectors.row(self.rows, index)
-        is_row = jnp.arange(len(row), dtype=jnp.int32) == index
-        inwards = jnp.sum(select(is_row, ravel(site.inwards), 0))
+        self = self._replace(current=jax.lax.argmax(weights, 0, jnp.int32))
+        row = vectors.row(self.rows, self.current)
+        inwards = jnp.sum(select(self._is_row(), ravel(site.inwards), 0))
         sign = select(
             inwards == 0, select(dot(grad, row) > 0, -1, inwards + 1), inwards
         )
         step = row * divide(sign, vectors.largest(row / self.extents))
         record = jax.tree.map(jnp.zeros_like, self.record)._replace(noise=self.noise)
-        return self._replace(current=index, step=step, record=record)
+        return self._replace(step=step, record=record)
 
     def _own(self, entries: Array) -> Array:
         """The size of the entry for the parameter on trial."""
@@ -94,12 +93,8 @@ class Dense(NamedTuple):
     def absorb(self, site: Site, s: Vector, y: Vector, rise: Array) -> "Dense":
         """The state after a probe, over which the value changed by `rise`."""
         is_mute = vectors.largest(site.sloped(s, y)) == 0
-        s, y, grad, is_first = (
-            ravel(s),
-            ravel(y),
-            ravel(site.grad),
-            self.record.tries == 0,
-        )
+        s, y, grad = map(ravel, (s, y, site.grad))
+        is_first = self.record.tries == 0
         is_mutual = is_first & jnp.any(self._is_row() & self.is_woken)
         escape = self.escape + select(is_mutual, self._off_saddle(grad, s, y), 0)
         self = self._replace(is_woken=self.is_woken | is_mute & (y != 0), escape=escape)
