@@ -164,8 +164,7 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
     """Whether the run seems done, has just begun to fail, or is about to give up."""
     watch, patience = run.monitor, problem.method._patience
     ending = monitor.ending(watch, patience)
-    has_failed = _has_failed_again(problem, old, run) & (watch.walls == 0)
-    is_due = has_failed & (watch.idle < 2 * patience)
+    is_due = _has_failed_again(problem, old, run) & (watch.idle < 2 * patience)
     is_due |= run.line.status == Status.RUNNING  # The search was given up as slight.
     is_due |= run.last.success & success.is_settling(problem, old.monitor, run)
     is_due = select(ending == 0, is_due, ending == MinimizeStatus.PRECISION_LIMIT)
