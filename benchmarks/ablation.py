@@ -52,6 +52,7 @@ WITHOUT: dict[str, tuple[Any, str, Any] | None] = {
     "stretch": (step, "STRETCH", 0.0),
     "noise": (step, "recovery", _tolerance_with(noise=0.0)),
     "crossing": (step, "recovery", _tolerance_with(crosses_kinks=False)),
+    "clearance": (step, "WARY", 0),
     "diagonal-floor": (lbfgs, "KINK_SHRINK", 0.0),
     "patience": (jaxls.methods.LBFGS, "_patience", 10**6),
     "fallback": (fallback, "MAX_SIZE", 0),

@@ -21,6 +21,7 @@ from jaxls._searches.tolerant import Tolerance, recovery
 STRETCH = 2.0  # How the first trial grows while the objective does not curve upwards.
 FAR = 1e3  # A direction that still falls at this step is good, and only too short.
 PROMISE = 4.0  # In units of the value. A parabola that falls to 0 promises 2.
+WARY = 2  # After so many stalls, a run may go to the edge of the objective's domain.
 RECOVERY = 10  # After this many good steps in a row, earlier stalls are forgotten.
 
 
@@ -186,4 +187,7 @@ def tolerance(
     gained = state.gained.astype(value.dtype)
     noise = jnp.minimum(eps(value) ** 0.5 * jnp.abs(value), gained)
     allowed = recovery(state.is_noisy, noise, value, sensitivity)
-    return allowed._replace(takes_any_decrease=method._takes_any_decrease(state.memory))
+    return allowed._replace(
+        takes_any_decrease=method._takes_any_decrease(state.memory),
+        keeps_clear=state.stalls < WARY,
+    )

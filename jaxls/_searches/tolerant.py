@@ -1,4 +1,4 @@
-"""A Wolfe search, made to get past the noise and the kinks that have stalled a run."""
+"""A Wolfe search, made to get past the noise, kinks and edges that stall a run."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxls._core.codes import first_that_holds
 from jaxls._core.scalars import divide, eps, select
 from jaxls._searches import conditions
-from jaxls._searches.base import BaseSearch
+from jaxls._searches.base import BaseSearch, Domain, State, is_narrow
 from jaxls._searches.interpolation import between
 from jaxls._searches.point import Point
 from jaxls._searches.protocol import Search
@@ -18,6 +18,8 @@ from jaxls._searches.status import Status
 
 STEADY = 0.9  # A shorter trial that keeps this share of a positive slope shows a kink.
 RESOLUTION = 8.0  # The rounding errors, in eps, that a value may collect.
+PINNED = 0.99  # A line that is lowest at this share of the way to NaN ends at the edge,
+CLEARANCE = 0.5  # and this share keeps clear of that.
 
 
 class Tolerance(NamedTuple):
@@ -27,6 +29,7 @@ class Tolerance(NamedTuple):
     crosses_kinks: ArrayLike  # Whether the weak Wolfe conditions suffice.
     resolution: ArrayLike  # The change in value from rounding the parameters.
     takes_any_decrease: ArrayLike | None = None  # As a trust region does.
+    keeps_clear: ArrayLike | None = None  # Of the edge of the objective's domain.
 
 
 def recovery(
@@ -47,7 +50,7 @@ class Memory(NamedTuple):
 
 
 class Tolerant(BaseSearch):
-    """The `inner` search, with three more rules.
+    """The `inner` search, with four more rules.
 
     Noise. A convex line that still falls at a trial is lower there than at its start.
     If its values disagree by no more than the noise, only its slopes count.
@@ -56,6 +59,9 @@ class Tolerant(BaseSearch):
     quasi-Newton method nothing. So it accepts a lower trial beyond the kink (Lewis and
     Overton, Mathematical Programming 141, 2013). From a start on a kink it takes the
     shortest step across, whose rise is lost to rounding.
+
+    Edges. On the edge of the objective's domain, every way down may lead out of it. So
+    a search that falls all the way there fails, and ends halfway.
 
     Rounding. It gives up once its trials are too short to change anything.
     """
@@ -73,7 +79,7 @@ class Tolerant(BaseSearch):
     def advance(
         self, memory: Memory, start: Point, trial: Point
     ) -> tuple[Array, Array, Memory]:
-        noise, crosses_kinks, resolution, takes_any_decrease = self.tolerance
+        noise, crosses_kinks, resolution, takes_any_decrease, _ = self.tolerance
         rise = trial.value - start.value
         change = jnp.maximum(jnp.abs(rise), -trial.step * start.slope)
         is_noise = (trial.slope <= 0) & (change < noise)
@@ -116,6 +122,24 @@ class Tolerant(BaseSearch):
             memory.was_in_vain | is_in_vain,
         )
         return select(status == Status.RUNNING, own, status), proposal, new
+
+    def step(self, state: State, value: ArrayLike, slope: ArrayLike) -> State:
+        new = super().step(state, value, slope)
+        if self.tolerance.keeps_clear is None:
+            return new
+        # A domain with no room left ends the search at its next trial.
+        step, wall = state.step_size, new.domain.wall
+        search, value = self._astype(step.dtype), jnp.asarray(value, step.dtype)
+        is_back = is_narrow(*state.domain) & is_narrow(*new.domain)
+        is_back &= (state.status == Status.RUNNING) & (value < new.start.value)
+        taken = new._replace(step_size=step, best_step=step, best_value=value)
+        back = new._replace(
+            step_size=search._clip(CLEARANCE * wall),
+            domain=Domain((1 - eps(wall)) * wall, wall),
+        )
+        is_pinned = (new.status == Status.RUNNING) & (new.best_step > PINNED * wall)
+        is_pinned &= search.tolerance.keeps_clear != 0
+        return select(is_pinned, back, select(is_back, taken, new))
 
     def _has_decreased(self, start: Point, trial: Point, seen: Point) -> Array:
         """Whether a trust region takes the trial. Beside a maximum only slopes show."""
