@@ -7,6 +7,7 @@ from jax import Array
 from jaxls._core import vectors
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
+from jaxls._linalg.probes.site import Site
 from jaxls._methods import step as steps
 from jaxls._minimize import monitor, success
 from jaxls._minimize.problem import Problem
@@ -50,40 +51,52 @@ def turn_back(problem: Problem, run: Run) -> Run:
 
 def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """Takes in a leap. If it has led lower, the method starts again from there."""
-    is_origin, (stays, counts) = run.phase == ORIGIN, _bisected(problem, run, trial)
-    fall = select(trial.is_finite(problem.box), run.here.value - trial.value, jnp.nan)
+    site, there, rise = success.compared(problem, run, trial)
+    is_origin, anchors = run.phase == ORIGIN, _anchors(run)
+    stays, counts = _bisected(run, site, there, rise, anchors)
     moves = run.moved(trial, problem.box, ~is_origin & run.check.is_counted)
-    zero, never = jnp.zeros_like(run.steps), jnp.full_like(fall, jnp.inf)
-    gained = moves.method.gained
+    is_lower = select(is_origin, rise <= 0, (rise < -site.noise(0 * rise)) & counts)
+    # An amplitude of 0 may have a slope once its shape is back at the start. That is
+    # worth one try, so the point that the run leaves becomes its start.
+    has_left = jax.tree.map(jnp.not_equal, there.x, site.x)
+    wakes = (
+        counts & ~is_lower & (vectors.largest(vectors.masked(anchors, has_left)) > 0)
+    )
+    wakes &= (rise <= 0) & (site.reach * moves.monitor.norm > run.monitor.norm)
+
+    zero, never = jnp.zeros_like(run.steps), jnp.full_like(trial.value, jnp.inf)
+    idle = select(trial.value < run.monitor.lowest, zero, moves.monitor.idle)
     moves = moves._replace(
-        monitor=moves.monitor._replace(idle=zero, next_check=never),
-        method=steps.renewed(run.method)._replace(age=zero, gained=gained),
+        x0=select(wakes, site.x, run.x0),
+        monitor=moves.monitor._replace(idle=idle, next_check=never),
+        method=steps.renewed(run.method)._replace(age=zero, gained=moves.method.gained),
         has_passed=jnp.zeros_like(is_origin),
     )
-    rounding = success.site_of(problem, run).noise(0 * gained).astype(fall.dtype)
-    is_lower = select(is_origin, fall >= 0, (fall > rounding) & counts)
     stays = select(is_origin, run.at(TROUBLE), stays)
-    return select(is_lower, moves.at(TROUBLE), stays)
+    return select(is_lower | wakes, moves.at(TROUBLE), stays)
 
 
-def _bisected(problem: Problem, run: Run, trial: Evaluated) -> tuple[Run, Array]:
+def _bisected(
+    run: Run, site: Site, there: Site, rise: Array, anchors: Vector
+) -> tuple[Run, Array]:
     """The run at its next trial for the plateau's edge, or else with its verdict.
 
     The flag says whether this trial counts, which it does not if it may have moved a
-    frozen parameter.
+    frozen parameter: one that has neither a slope nor left its start.
     """
-    check, (site, there, rise) = run.check, success.compared(problem, run, trial)
-    is_level, share = site.is_level(rise, check.model.stiffness), run.line.step
+    check, share = run.check, run.line.step
+    is_level = site.is_level(rise, check.model.stiffness)
     is_first = share == check.edge[0]  # An amplitude near 0 is level, and no plateau.
     edge = select(is_level & ~is_first, (check.edge[0], share), (share, check.edge[1]))
 
     way = vectors.subtract(there.x, site.x)
     sloped = site.sloped(way, vectors.subtract(there.grad, site.grad))
+    sloped = jax.tree.map(lambda a, *d: select(a != 0, *d), anchors, way, sloped)
     repeats = is_first & (vectors.largest(vectors.subtract(way, sloped)) > 0)
     way, (near, far) = select(repeats, (sloped, check.edge), (way, edge))
     share = select(repeats, share, jnp.sqrt(near) * jnp.sqrt(far))
     is_open = (far > NARROW * near) & (near > 0) & (vectors.largest(way) > 0)
-    tries = _on_the_way(run, way, _anchors(run), share, (near, far))
+    tries = _on_the_way(run, way, anchors, share, (near, far))
     ends = run.at(TROUBLE).ended(run.has_passed, int(MinimizeStatus.CONVERGED))
     return select(is_open, tries, ends), ~repeats
 

@@ -95,7 +95,7 @@ def opened(problem: Problem, run: Run) -> Check:
         free = jax.tree.map(jnp.logical_or, here.projected(box)[1], rest(problem, run))
     model = probes.suited(here.x).start(_site(problem, run, free, inwards), free)
     zero, no = vectors.zero(here.x), jnp.zeros((), bool)
-    last = Finding(None, zero + jnp.inf, zero, no, zero, no, no)
+    last = Finding(None, zero + jnp.inf, zero, no, zero, no, no, no)
     tries, edge = jnp.zeros((), jnp.int32), (jnp.zeros_like(here.value),) * 2
     return Check(model, free, inwards, last, tries, no, no, edge)
 
@@ -196,9 +196,10 @@ def judge(problem: Problem, run: Run, trial: Evaluated) -> Run:
     goes_on &= ~is_new | found.is_near() | found.is_minimum
 
     passes = found.is_minimum & (found.is_accurate | ~goes_on) | is_level & ~moves
-    if isinstance(problem.method, Proposer):
-        is_stationary = problem.method._verdict(run.method.memory).is_stationary
-        passes |= is_stationary & found.is_whole
+    if isinstance(problem.method, Proposer):  # Its Jacobian vouches for flat rows.
+        verdict = problem.method._verdict(run.method.memory)
+        is_over = found.is_near() | ~goes_on
+        passes |= verdict.is_stationary & found.is_stationary & is_over
     passes &= (is_short | ~run.check.has_moved) & _covers_all(problem, run)
     check = run.check._replace(last=found, tries=tries)
     run = run._replace(check=check, has_passed=passes).towards(step, CHECK)

@@ -104,7 +104,7 @@ class Dense(NamedTuple):
         noise = select(has_moved, site.noise(self.stiffness), 0)
         is_frozen = is_mute & is_first & ~(abs(rise) <= noise)
         self = self._replace(is_doubtful=self.is_doubtful | is_frozen & has_moved)
-        y, rise = select(is_mute, (0, 0), (y, rise))
+        pull, (y, rise) = y, select(is_mute, (0, 0), (y, rise))
 
         # What the earlier probes explain is an error of the conjugation.
         overlaps, bend, moved = dots(self.rows, y), dot(s, y), self._own(s)
@@ -118,6 +118,9 @@ class Dense(NamedTuple):
         sizes = bend, curvature, moved, alone, self.stiffness + share
         probe, share = together((Probe(rise, dot(grad, s), *sizes), share))
         seen = probe.read(site, self.record, vectors.largest(self.step / self.extents))
+
+        is_level = ~seen.is_convex & (alone > 0) & site.is_level(rise, 0 * share)
+        self = self._off_bound(site, s, select(is_level, pull, 0))
 
         # A retry must not magnify rounding, nor run into the same bound.
         is_aslant = vectors.largest(errors) > site.rounding(probe.stiffness) / ROUNDING
@@ -184,6 +187,16 @@ class Dense(NamedTuple):
         share = pull / jnp.maximum(pull, dot(s, y))
         return select(pull > 0, ESCAPE * (share * s + aside), 0)
 
+    def _off_bound(self, site: Site, s: Array, y: Array) -> "Dense":
+        """With a way down from a level probe, if that pulls a parameter off its bound.
+
+        So it is for a decay whose amplitude and rate are both 0, beside a constant.
+        """
+        inwards = ravel(site.inwards)
+        wakes = (ravel(site.grad) == 0) & (inwards * y < 0) & ~self._is_row()
+        aside = select(wakes, divide(-site.reach * abs(site.value), y), 0)
+        return self._replace(escape=select(jnp.any(wakes), s + aside, self.escape))
+
     def effects(self, site: Site, step: Vector) -> Vector:
         """Hᵢᵢ·dᵢ² for each entry of a step; infinite if a probe has gone as far."""
         sizes = abs(ravel(step))
@@ -213,6 +226,7 @@ class Dense(NamedTuple):
         is_spent |= vectors.largest(divide(newton, self.roots)) <= max(
             site.reach, STILL
         )
+        is_stationary = is_spent & jnp.all(is_near) & ~self.is_doubtful
 
         # A `gtol` that is well above the gradient's rounding is still worth meeting.
         blur = site.precision * divide(divide(ravel(site.x), self.units), self.units)
@@ -224,7 +238,8 @@ class Dense(NamedTuple):
             distance=self._distance(site, newton, gain),
             is_whole=~self.is_doubtful,
             least_gain=jnp.zeros_like(gain),
-            is_minimum=is_spent & jnp.all(is_near) & is_sure & ~self.is_doubtful,
+            is_stationary=is_stationary,
+            is_minimum=is_stationary & is_sure,
             is_accurate=is_met & is_lost & ~self.has_flat,
         )
 

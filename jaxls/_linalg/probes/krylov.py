@@ -99,6 +99,7 @@ class Krylov(NamedTuple):
             distance=jnp.zeros_like(gain),
             is_whole=jnp.zeros_like(self.is_concave),
             least_gain=negligible,
+            is_stationary=jnp.zeros_like(self.is_concave),
             is_minimum=site.meets(gtol),
             is_accurate=~self.is_concave & (gain <= negligible),
         )

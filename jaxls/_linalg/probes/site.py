@@ -79,7 +79,8 @@ class Finding(NamedTuple):
     distance: Array  # Its length, where the curvature holds up to 1.
     is_whole: Array  # Whether all directions were probed, and none was doubtful.
     least_gain: Array  # A long step that gains no more than this is none.
-    is_minimum: Array  # Whether it counts as one, if no step gets further.
+    is_stationary: Array  # Whether no direction has a slope that counts.
+    is_minimum: Array  # Whether it counts as a minimum, if no step gets further.
     is_accurate: Array  # Whether no step is worth trying.
 
     def is_near(self) -> Array:
