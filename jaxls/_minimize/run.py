@@ -103,12 +103,11 @@ class Run(NamedTuple):
         """The run after a move by no search. It is a step, unless that `is_counted`."""
         zero, fall = jnp.zeros_like(self.steps), self.here.value - to.value
         gained = self.method.gained + fall.astype(self.method.gained.dtype)
+        watch = monitors.moved(self.monitor, to.x, to.value, to.projected(box)[0], zero)
         return self._replace(
             here=to,
             steps=self.steps + (~is_counted).astype(jnp.int32),
-            monitor=monitors.moved(
-                self.monitor, to.x, to.value, to.projected(box)[0], zero
-            ),
+            monitor=watch._replace(walls=zero),
             method=self.method._replace(gained=jnp.maximum(gained, 0)),
         )
 

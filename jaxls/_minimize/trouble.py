@@ -7,7 +7,7 @@ from jaxls._core import batching, counting, vectors
 from jaxls._core.scalars import select
 from jaxls._methods import step as steps
 from jaxls._methods.base import Proposer
-from jaxls._minimize import leaps, monitor, success
+from jaxls._minimize import leaps, monitor, success, verdict
 from jaxls._minimize.problem import Options, Problem
 from jaxls._minimize.result import MinimizeStatus
 from jaxls._minimize.run import (
@@ -176,7 +176,7 @@ def _is_due(problem: Problem, old: Run, run: Run) -> Array:
 
 def _judge(problem: Problem, run: Run, trial: Evaluated) -> Run:
     """If a test has moved the run and found no minimum, the method starts again."""
-    run = success.judge(problem, run, trial)
+    run = verdict.judge(problem, run, trial)
     zero = jnp.zeros_like(run.steps)
     restarted = _backed_up(run, run.method.age)._replace(
         method=run.method._replace(age=zero, stalls=zero),

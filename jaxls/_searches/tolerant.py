@@ -1,5 +1,6 @@
 """A Wolfe search, made to get past the noise, kinks and edges that stall a run."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -123,6 +124,7 @@ class Tolerant(BaseSearch):
         )
         return select(status == Status.RUNNING, own, status), proposal, new
 
+    @functools.partial(jax.jit, inline=True)
     def step(self, state: State, value: ArrayLike, slope: ArrayLike) -> State:
         new = super().step(state, value, slope)
         if self.tolerance.keeps_clear is None:
