@@ -353,13 +353,17 @@ def test_a_flat_valley_may_be_straight_or_curved():
 
 
 @pytest.mark.slow
-def test_a_nan_gradient_at_a_finite_value_is_named():
+def test_a_nan_gradient_at_a_finite_value_is_passed_or_named():
     def fun(p):
         return jnp.sum(
             (jnp.exp(-((T50 / p[0]) ** p[1])) - np.exp(-((T50 / 2) ** 1.5))) ** 2
         )
 
-    result = jaxls.minimize(fun, jnp.ones(2))
+    result = jaxls.minimize(fun, jnp.ones(2))  # Its probes find a way round.
+    assert result.success
+    assert_allclose(result.params, [2, 1.5], rtol=1e-4)
+
+    result = jaxls.minimize(fun, jnp.ones(2), gtol=1e-4)
     assert result.status == MinimizeStatus.NON_FINITE
     assert "0·∞" in repr(result) and "jnp.where" in repr(result)
 
