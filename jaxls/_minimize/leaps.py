@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import vectors
+from jaxls._core.fusion import together
 from jaxls._core.scalars import divide, select
 from jaxls._core.vectors import Vector
 from jaxls._linalg.probes.site import Site
@@ -63,6 +64,7 @@ def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
         counts & ~is_lower & (vectors.largest(vectors.masked(anchors, has_left)) > 0)
     )
     wakes &= (rise <= 0) & (site.reach * moves.monitor.norm > run.monitor.norm)
+    wakes, is_taken = together((wakes, is_lower | wakes))
 
     zero, never = jnp.zeros_like(run.steps), jnp.full_like(trial.value, jnp.inf)
     idle = select(trial.value < run.monitor.lowest, zero, moves.monitor.idle)
@@ -73,7 +75,7 @@ def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
         has_passed=jnp.zeros_like(is_origin),
     )
     stays = select(is_origin, run.at(TROUBLE), stays)
-    return select(is_lower | wakes, moves.at(TROUBLE), stays)
+    return select(is_taken, moves.at(TROUBLE), stays)
 
 
 def _bisected(

@@ -53,6 +53,7 @@ def judge(problem: Problem, run: Run, trial: Evaluated) -> Run:
         is_over = found.is_near() | ~goes_on
         passes |= is_redundant & found.is_stationary & is_over
     passes &= (is_short | ~run.check.has_moved) & _covers_all(problem, run)
+    found, tries, goes_on, passes = together((found, tries, goes_on, passes))
     check = run.check._replace(last=found, tries=tries)
     run = run._replace(check=check, has_passed=passes).towards(step, CHECK)
     run = select(goes_on, run, run.at(TROUBLE))

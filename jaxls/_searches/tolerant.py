@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxls._core.codes import first_that_holds
+from jaxls._core.fusion import together
 from jaxls._core.scalars import divide, eps, select
 from jaxls._searches import conditions
 from jaxls._searches.base import BaseSearch, Domain, State, is_narrow
@@ -141,7 +142,9 @@ class Tolerant(BaseSearch):
         )
         is_pinned = (new.status == Status.RUNNING) & (new.best_step > PINNED * wall)
         is_pinned &= search.tolerance.keeps_clear != 0
-        return select(is_pinned, back, select(is_back, taken, new))
+        new = select(is_pinned, back, select(is_back, taken, new))
+        progress, domain = together((new.progress, new.domain))
+        return State(*progress, new.start, domain, new.memory)
 
     def _has_decreased(self, start: Point, trial: Point, seen: Point) -> Array:
         """Whether a trust region takes the trial. Beside a maximum only slopes show."""
