@@ -60,10 +60,9 @@ def land(problem: Problem, run: Run, trial: Evaluated) -> Run:
     # An amplitude of 0 may have a slope once its shape is back at the start. That is
     # worth one try, so the point that the run leaves becomes its start.
     has_left = jax.tree.map(jnp.not_equal, there.x, site.x)
-    wakes = (
-        counts & ~is_lower & (vectors.largest(vectors.masked(anchors, has_left)) > 0)
-    )
-    wakes &= (rise <= 0) & (site.reach * moves.monitor.norm > run.monitor.norm)
+    is_back = counts & (vectors.largest(vectors.masked(anchors, has_left)) > 0)
+    wakes = is_back & ~is_lower & (rise <= 0)
+    wakes &= site.reach * moves.monitor.norm > run.monitor.norm
     wakes, is_taken = together((wakes, is_lower | wakes))
 
     zero, never = jnp.zeros_like(run.steps), jnp.full_like(trial.value, jnp.inf)

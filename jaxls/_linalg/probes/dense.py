@@ -104,7 +104,8 @@ class Dense(NamedTuple):
         noise = select(has_moved, site.noise(self.stiffness), 0)
         is_frozen = is_mute & is_first & ~(abs(rise) <= noise)
         self = self._replace(is_doubtful=self.is_doubtful | is_frozen & has_moved)
-        pull, (y, rise) = y, select(is_mute, (0, 0), (y, rise))
+        pull = y
+        y, rise = select(is_mute, (0, 0), (y, rise))
 
         # What the earlier probes explain is an error of the conjugation.
         overlaps, bend, moved = dots(self.rows, y), dot(s, y), self._own(s)
