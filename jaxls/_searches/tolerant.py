@@ -144,7 +144,7 @@ class Tolerant(BaseSearch):
         is_pinned &= search.tolerance.keeps_clear != 0
         new = select(is_pinned, back, select(is_back, taken, new))
         progress, domain = together((new.progress, new.domain))
-        return State(*progress, new.start, domain, new.memory)
+        return new._replace(**progress._asdict(), domain=domain)
 
     def _has_decreased(self, start: Point, trial: Point, seen: Point) -> Array:
         """Whether a trust region takes the trial. Beside a maximum only slopes show."""
