@@ -187,7 +187,7 @@ def tolerance(
     gained = state.gained.astype(value.dtype)
     noise = jnp.minimum(eps(value) ** 0.5 * jnp.abs(value), gained)
     allowed = recovery(state.is_noisy, noise, value, sensitivity)
-    return allowed._replace(
-        takes_any_decrease=method._takes_any_decrease(state.memory),
-        keeps_clear=state.stalls < WARY,
-    )
+    if (has_radius := method._takes_any_decrease(state.memory)) is not None:
+        # A restart would lose the radius, and half a step to a barrier gains little.
+        return allowed._replace(takes_any_decrease=has_radius)
+    return allowed._replace(keeps_clear=state.stalls < WARY)
